@@ -1,0 +1,87 @@
+"""The two files of a design: what to synthesize (TOML), and the result (JSON)."""
+
+import hashlib
+import json
+import re
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from reactor_core.files import FormatVersion, Positive, Range, Schema
+
+Claim = Literal["common_lyapunov", "sampled_local_stability", "simulation_only", "none"]
+
+
+class DesignHeader(Schema):
+    """What a specification and its result have in common."""
+
+    format: FormatVersion = 1
+    law: str
+    """A shipped law by name, or the user's own as `module:Class`."""
+    description: str = ""
+    origin: str = "Synthesized by `reactorloop design`."
+    """Where the gains came from."""
+    study: bool = False
+    """Known to fail: scenarios run it, and the live service refuses it."""
+    sample_time_s: Positive
+    model: str | None = None
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    """Of the nominal model."""
+    setpoints: dict[str, Range] = Field(min_length=1)
+    """The controlled measurements, each with the set-points that the design is valid for."""
+    outputs: dict[str, Range] = Field(min_length=1)
+    """The plant's inputs, each with its limits in automatic."""
+    measurements: tuple[str, ...] = ()
+    """What the law reads besides the controlled measurements."""
+
+    @property
+    def needed_measurements(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.setpoints, *self.measurements]))
+
+
+class Specification(DesignHeader):
+    synthesis: dict[str, Any] = Field(default_factory=dict)
+    """The settings of a shipped law's synthesis."""
+    gains: dict[str, Any] | None = None
+    """For a law of the user's own, which has no synthesis: its gains as they are."""
+
+    @model_validator(mode="after")
+    def _has_the_table_of_its_law(self) -> Self:
+        if is_shipped_law(self.law) and self.gains is not None:
+            raise ValueError(f"the law {self.law!r} takes its settings in [synthesis], not [gains]")
+        if not is_shipped_law(self.law) and self.synthesis:
+            raise ValueError("a law of your own takes its gains in [gains], not [synthesis]")
+        return self
+
+
+class Certificate(Schema):
+    claim: Claim
+    statement: str
+    """What is claimed, and under which assumptions, in words."""
+    evidence: dict[str, Any] = Field(default_factory=dict)
+    """What the law needs to recheck the claim, such as a Lyapunov matrix."""
+
+
+class Design(DesignHeader):
+    """All that synthesis hands the service."""
+
+    gains: dict[str, Any]
+    certificate: Certificate
+    specification_sha256: str | None = None
+
+    def to_json(self) -> str:
+        """Indented, with each row of numbers on one line."""
+        text = json.dumps(self.model_dump(mode="json"), indent=2, ensure_ascii=False)
+        return _NUMBER_LIST.sub(lambda row: f"[{' '.join(row[1].split())}]", text) + "\n"
+
+
+_NUMBER_LIST = re.compile(r"\[\n([-+\d.eE,\s]+)\]")
+
+
+def is_shipped_law(law: str) -> bool:
+    return ":" not in law
+
+
+def digest(content: object) -> str:
+    """SHA-256 of JSON-like content, whatever its layout or the order of its keys."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,128 @@
+"""What a control law and an observer are.
+
+Both hold gains and nothing else. Their state is passed in and returned, so a step that fails is
+simply not kept. They read no clock, and know nothing of modes or of bad measurements.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from controller_service.design import Design
+from reactor_core.errors import BadInputError, CheckFailedError, ReactorLoopError
+from reactor_core.files import Schema
+from reactor_core.plant import Plant
+from reactor_core.signals import Signal, Values
+
+GainsT = TypeVar("GainsT", bound=Schema)
+StateT = TypeVar("StateT")
+
+Options = Mapping[str, bool]
+Findings = dict[str, float]
+"""Figures that the check of a certificate computed, by name."""
+
+
+class LawError(ReactorLoopError):
+    """A law has no answer for this sample. The loop goes to failsafe."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """What a law sees. Every value is finite, and every measurement good."""
+
+    setpoints: Values
+    measurements: Values
+    estimates: Values
+    outputs: Values
+    """The last command, after limiting. Continuing from it is the anti-windup."""
+    options: Options
+
+
+class Observer(ABC, Generic[StateT]):
+    """Runs in every mode. Designs whose observers compare equal share one."""
+
+    @abstractmethod
+    def start(self, measurements: Values, outputs: Values, guess: Values | None) -> StateT:
+        """Begin. A `guess`, even an empty one, overrides those estimates and skips any warm-up."""
+
+    @abstractmethod
+    def step(
+        self, state: StateT, measurements: Values | None, outputs: Values, elapsed_s: float
+    ) -> StateT:
+        """Cover `elapsed_s`, during which `outputs` were held. Without measurements, predict."""
+
+    @abstractmethod
+    def estimates(self, state: StateT) -> Values: ...
+
+    def is_warm(self, state: StateT) -> bool:
+        """Whether a law may act on the estimates. Until then the loop holds its outputs."""
+        return True
+
+
+class Law(ABC, Generic[GainsT, StateT]):
+    """A controller with the gains of one design, stepped once every `design.sample_time_s`."""
+
+    gains_schema: type[GainsT]
+    observer: Observer[Any] | None = None
+
+    def __init__(self, design: Design, gains: GainsT, model: Plant | None) -> None:
+        self.design = design
+        self.gains = gains
+        self.model = model
+
+    @abstractmethod
+    def start(self, sample: Sample) -> StateT:
+        """The state from which `step`, on this same sample, continues without a bump."""
+
+    @abstractmethod
+    def step(self, state: StateT, sample: Sample) -> tuple[StateT, Values]:
+        """The next state, and a value for each output. The loop limits the outputs once more."""
+
+    def start_nominal(self, sample: Sample) -> StateT:
+        """The start that the method's authors use, where it differs from the bumpless one."""
+        return self.start(sample)
+
+    def verify(self) -> Findings:
+        """Recheck the certificate from the gains and the model, or raise `CheckFailedError`."""
+        self.require_claim("none")
+        return {}
+
+    def options(self) -> Options:
+        """What an operator may switch, with the defaults."""
+        return {}
+
+    def open_setpoints(self, options: Options) -> tuple[Signal, ...]:
+        """Inner set-points that these options hand to the operator.
+
+        One is in `Sample.setpoints` only after the operator has given it a value.
+        """
+        return ()
+
+    def inner_setpoints(self, state: StateT) -> Values:
+        """The inner set-points in effect, for display."""
+        return {}
+
+    def learned_gains(self, state: StateT) -> GainsT | None:
+        """The gains as learning has left them, if it has changed any. The loop stores them."""
+        return None
+
+    def require_claim(self, *claims: str) -> None:
+        claim = self.design.certificate.claim
+        if claim not in claims:
+            raise CheckFailedError(
+                f"this design can support the claim {' or '.join(claims)}, but not {claim}"
+            )
+
+    def require_model(self) -> Plant:
+        if self.model is None:
+            raise BadInputError(f"model: the law {self.design.law!r} needs one")
+        return self.model
+
+    def limit(self, output: str, value: float) -> float:
+        """Clip an output to its limits in automatic. NaN stays NaN, for the loop to catch."""
+        low, high = self.design.outputs[output]
+        return low if value < low else high if value > high else value
+
+
+AnyLaw = Law[Any, Any]

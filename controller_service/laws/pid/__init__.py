@@ -1,0 +1,1 @@
+"""PID control of one or more loops, with an optional static decoupler."""

@@ -1,0 +1,104 @@
+"""PID in incremental form, with the derivative on the measurement."""
+
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
+from scipy.linalg import block_diag
+
+from controller_service.design import Design
+from controller_service.law import Findings, Law, Sample
+from controller_service.toolbox.sampled import Discrete, check_local_stability
+from reactor_core.errors import BadInputError
+from reactor_core.files import Matrix, NonNegative, Number, Positive, Schema
+from reactor_core.plant import Plant
+from reactor_core.signals import Values
+
+
+class PidLoop(Schema):
+    """`kp (e + ∫e dt / ti − td dy/dt)`, with `e` the set-point minus the measurement `y`."""
+
+    measurement: str
+    kp: Number
+    ti_s: Positive
+    td_s: NonNegative = 0.0
+    filter_ratio: Positive = 10.0
+    """The derivative is filtered with the time constant `td_s / filter_ratio`."""
+
+    def derivative_filter(self, dt_s: float) -> tuple[float, float]:
+        """The pole and the gain in `D[k] = pole D[k-1] − gain (y[k] − y[k-1])`."""
+        filter_s = self.td_s / self.filter_ratio
+        return filter_s / (filter_s + dt_s), self.kp * self.td_s / (filter_s + dt_s)
+
+
+class PidGains(Schema):
+    loops: tuple[PidLoop, ...] = Field(min_length=1)
+    decoupler: Matrix | None = None
+    """A row for each output and a column for each loop. Without it, loop i moves output i."""
+
+
+class _Memory(NamedTuple):
+    error: float
+    measurement: float
+    derivative: float
+
+
+State = tuple[_Memory, ...]
+
+
+class Pid(Law[PidGains, State]):
+    gains_schema = PidGains
+
+    def __init__(self, design: Design, gains: PidGains, model: Plant | None) -> None:
+        super().__init__(design, gains, model)
+        if tuple(loop.measurement for loop in gains.loops) != design.needed_measurements:
+            wanted = ", ".join(design.setpoints)
+            raise BadInputError(f"loops: need one for each set-point, in its order: {wanted}")
+        loops, outputs = len(gains.loops), len(design.outputs)
+        self._decoupler = gains.decoupler or np.eye(loops).tolist()
+        if [len(row) for row in self._decoupler] != [loops] * outputs:
+            raise BadInputError(f"decoupler: needs {outputs} rows of {loops} numbers")
+
+    def start(self, sample: Sample) -> State:
+        measured = {name: sample.measurements[name] for name in self.design.setpoints}
+        return tuple(_Memory(sample.setpoints[name] - y, y, 0.0) for name, y in measured.items())
+
+    def step(self, state: State, sample: Sample) -> tuple[State, Values]:
+        dt_s = self.design.sample_time_s
+        memories, moves = [], []
+        for loop, last in zip(self.gains.loops, state, strict=True):
+            y = sample.measurements[loop.measurement]
+            error = sample.setpoints[loop.measurement] - y
+            pole, gain = loop.derivative_filter(dt_s)
+            derivative = pole * last.derivative - gain * (y - last.measurement)
+            pi_move = loop.kp * (error - last.error + dt_s / loop.ti_s * error)
+            moves.append(pi_move + derivative - last.derivative)
+            memories.append(_Memory(error, y, derivative))
+        outputs = {}
+        for name, row in zip(self.design.outputs, self._decoupler, strict=True):
+            move = sum(weight * move for weight, move in zip(row, moves, strict=True))
+            outputs[name] = self.limit(name, sample.outputs[name] + move)
+        return tuple(memories), outputs
+
+    def verify(self) -> Findings:
+        if self.model is None:
+            return super().verify()
+        self.require_claim("sampled_local_stability")
+        controller = self.linearized()
+        return check_local_stability(self.design, self.model, lambda _: controller)
+
+    def linearized(self) -> Discrete:
+        """From measurements to outputs. Each loop has two states: its integral and its filter."""
+        dt_s = self.design.sample_time_s
+        blocks = []
+        for loop in self.gains.loops:
+            pole, gain = loop.derivative_filter(dt_s)
+            ki = loop.kp * dt_s / loop.ti_s
+            A, B = [[1, 0], [0, pole]], [[-ki], [gain * (1 - pole)]]
+            blocks.append((A, B, [[1, 1]], [[-loop.kp - ki - gain]]))
+        a, b, c, d = (np.asarray(block_diag(*part)) for part in zip(*blocks, strict=True))
+        decoupler = np.array(self._decoupler)
+        return Discrete(a, b, decoupler @ c, decoupler @ d)
+
+
+LAW = Pid

@@ -1,0 +1,19 @@
+"""A PID's tuning is given. With a model, its stability is certified; without one, nothing is."""
+
+from controller_service.design import Certificate
+from controller_service.laws.pid.law import PidGains
+from controller_service.synthesis import NO_CERTIFICATE, Problem, Solution
+
+_LOCAL_STABILITY = Certificate(
+    claim="sampled_local_stability",
+    statement=(
+        "The sampled loop, linearized on the nominal model, is stable on a grid over the valid "
+        "set-points, with and without one sample of delay. Saturation and large steps are not "
+        "covered."
+    ),
+)
+
+
+def synthesize(problem: Problem) -> Solution:
+    certificate = NO_CERTIFICATE if problem.model is None else _LOCAL_STABILITY
+    return Solution(problem.settings(PidGains), certificate)

@@ -1,0 +1,1 @@
+"""One control loop without I/O: commands in, samples in, records out."""

@@ -1,0 +1,1 @@
+"""The operator's process. It serves REST, stores settings and supervises the control process."""

@@ -1,0 +1,111 @@
+"""The file `plant.toml`: which reactor to emulate, how it starts and what keeps it safe."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.files import (
+    Count,
+    FormatVersion,
+    NonNegative,
+    Number,
+    Positive,
+    Schema,
+    load_toml,
+)
+from reactor_core.numerics import Array
+from reactor_core.plant import Plant, build_plant
+from reactor_core.signals import by_name, check_values, nominal_values
+
+MIN_SPEED = 1e-3
+MAX_SPEED = 1e4
+Speed = Annotated[Number, Field(ge=MIN_SPEED, le=MAX_SPEED)]
+
+
+class Trip(Schema):
+    """A limit on the true value of a state or measurement. Past it, the safe inputs latch."""
+
+    signal: str
+    above: Number | None = None
+    below: Number | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.above is None and self.below is None:
+            raise ValueError("a trip needs `above` or `below`")
+        return self
+
+    def reason(self, value: float) -> str | None:
+        """Why this value trips, if it does."""
+        if self.above is not None and value > self.above:
+            return f"{self.signal} rose above {self.above:g}"
+        if self.below is not None and value < self.below:
+            return f"{self.signal} fell below {self.below:g}"
+        return None
+
+
+class PlantStart(Schema):
+    state: str | dict[str, Number] = "nominal"
+    inputs: dict[str, Number] = Field(default_factory=dict)
+
+
+class PlantConfig(Schema):
+    format: FormatVersion = 1
+    description: str = ""
+    model: str
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    start: PlantStart = PlantStart()
+    speed: Speed = 1.0
+    seed: Count = 0
+    noise: dict[str, NonNegative] = Field(default_factory=dict)
+    """Standard deviations, by measurement."""
+    command_delay_s: NonNegative = 0.0
+    measurement_delay_s: NonNegative = 0.0
+    safe_inputs: dict[str, Number]
+    watchdog_s: Positive
+    trips: tuple[Trip, ...] = ()
+
+
+@dataclass(frozen=True)
+class PlantSetup:
+    """A configuration that has been checked against the plant it names."""
+
+    config: PlantConfig
+    plant: Plant
+    start_state: Array
+    start_inputs: dict[str, float]
+
+
+def set_up_plant(config: PlantConfig, folder: Path | None = None) -> PlantSetup:
+    plant = build_plant(config.model, config.parameters, folder)
+    with located("noise"):
+        require_known("measurement", config.noise, by_name(plant.measurements))
+    with located("safe_inputs"):
+        check_values("input", config.safe_inputs, plant.inputs)
+        if missing := [name for name in by_name(plant.inputs) if name not in config.safe_inputs]:
+            raise BadInputError(f"no safe value for {', '.join(missing)}")
+    with located("trips"):
+        watched = by_name(plant.states + plant.measurements)
+        require_known("signal", (trip.signal for trip in config.trips), watched)
+    with located("start"):
+        check_values("input", config.start.inputs, plant.inputs)
+        state = _start_state(plant, config.start.state)
+    return PlantSetup(config, plant, state, nominal_values(plant.inputs) | config.start.inputs)
+
+
+def load_plant(rig_folder: Path) -> PlantSetup:
+    path = rig_folder / "plant.toml"
+    config = load_toml(PlantConfig, path)
+    with located(path):
+        return set_up_plant(config, rig_folder)
+
+
+def _start_state(plant: Plant, state: str | dict[str, float]) -> Array:
+    if isinstance(state, dict):
+        return plant.state_from(state)
+    named = plant.named_states()
+    require_known("state", [state], named)
+    return named[state]

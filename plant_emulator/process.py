@@ -1,0 +1,158 @@
+"""The emulated process: true state, sensors, actuators, watchdog and trips. No I/O, no clock."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from plant_emulator.channel import Channel
+from plant_emulator.config import PlantSetup
+from plant_emulator.faults import Fault
+from plant_emulator.watchdog import Watchdog
+from reactor_core.errors import BadInputError
+from reactor_core.numerics import count_steps
+from reactor_core.ramp import Ramp
+from reactor_core.signals import (
+    NO_READING,
+    TIME_TOLERANCE_S,
+    Quality,
+    Reading,
+    Values,
+    by_name,
+    check_values,
+)
+
+
+class Process:
+    """One run of a plant from its start. To reset, make a new one."""
+
+    def __init__(self, setup: PlantSetup) -> None:
+        config = self._config = setup.config
+        self.plant = setup.plant
+        self.time_s = 0.0
+        self.state = setup.start_state
+        self.commands = dict(setup.start_inputs)
+        self.watchdog = Watchdog(config.watchdog_s)
+        self.trip_reason: str | None = None
+        self.failure: str | None = None
+        """Why the model could not be integrated further. From then on no reading is good."""
+        self._ramps: dict[str, Ramp] = {}
+        self._measurement_names = tuple(by_name(self.plant.measurements))
+        self._sensors = {
+            name: Channel(
+                value, config.measurement_delay_s, config.noise.get(name, 0.0), [config.seed, 0, i]
+            )
+            for i, (name, value) in enumerate(self.true_values().items())
+        }
+        self._actuators = {
+            name: Channel(value, config.command_delay_s, 0.0, [config.seed, 1, i])
+            for i, (name, value) in enumerate(self.commands.items())
+        }
+        self._check_trips()
+
+    def true_values(self) -> dict[str, float]:
+        """What perfect sensors would read."""
+        values = self.plant.outputs(self.state).tolist()
+        return dict(zip(self._measurement_names, values, strict=True))
+
+    def readings(self) -> dict[str, Reading]:
+        """What the sensors do read."""
+        if self.failure:
+            return dict.fromkeys(self._sensors, NO_READING)
+        readings = {}
+        for name, value in self.true_values().items():
+            sensor = self._sensors[name]
+            good = Reading(sensor.output(value, self.time_s), Quality.GOOD)
+            readings[name] = NO_READING if sensor.is_bad else good
+        return readings
+
+    def applied(self) -> dict[str, float]:
+        """What acts on the reactor. The safe inputs take a path of their own, past any fault."""
+        if self.trip_reason or self.watchdog.tripped:
+            return {name: self._config.safe_inputs[name] for name in self.commands}
+        return {
+            name: self._actuators[name].output(value, self.time_s)
+            for name, value in self.commands.items()
+        }
+
+    def write(self, inputs: Values, heartbeat_s: float | None, writer: Hashable) -> None:
+        """Accept one request whole, or raise and change nothing."""
+        check_values("input", inputs, self.plant.inputs)
+        self.watchdog.admit(writer, heartbeat_s, self.time_s)
+        if inputs:
+            self.commands.update(inputs)
+            self.watchdog.tripped = False
+
+    def set_parameters(self, values: Values, ramp_s: float = 0.0) -> None:
+        check_values("parameter", values, self.plant.parameter_signals())
+        for name, value in values.items():
+            self._ramps[name] = Ramp(self.time_s, ramp_s, getattr(self.plant, name), value)
+        self._follow_ramps()
+
+    def inject(self, fault: Fault) -> None:
+        fault.check_against(self.plant)
+        channel = (self._actuators | self._sensors)[fault.signal]
+        channel.inject(fault, (self.commands | self.true_values())[fault.signal], self.time_s)
+
+    def clear_faults(self) -> None:
+        for channel in (self._actuators | self._sensors).values():
+            channel.clear_faults()
+
+    def reset_trip(self) -> None:
+        """Release the latch. The safe inputs stay until someone writes others."""
+        if cause := self._trip_cause():
+            raise BadInputError(f"the trip cannot be reset while its cause remains: {cause}")
+        if self.trip_reason:
+            self.trip_reason = None
+            self.commands.update(self._config.safe_inputs)
+
+    def advance_to(self, time_s: float) -> None:
+        """Integrate up to this time. The watchdog trips at its deadline exactly."""
+        while self.time_s < time_s:
+            stop_s = min(time_s, max(self.watchdog.deadline_s, self.time_s))
+            steps = count_steps(stop_s - self.time_s, self.plant.max_step_s)
+            start_s, duration_s = self.time_s, stop_s - self.time_s
+            if duration_s > TIME_TOLERANCE_S:
+                for step in range(1, steps + 1):
+                    self._step_to(start_s + duration_s * step / steps)
+            self.time_s = stop_s
+            if self.watchdog.check(stop_s):
+                self.commands.update(self._config.safe_inputs)
+
+    def _step_to(self, time_s: float) -> None:
+        dt_s = time_s - self.time_s
+        u = np.array(list(self.applied().values()), dtype=np.float64)
+        for name, actuator in self._actuators.items():
+            if actuator.has_memory:
+                actuator.advance(self.commands[name], self.time_s, dt_s)
+        for name, sensor in self._sensors.items():
+            if sensor.has_memory:
+                sensor.advance(self.true_values()[name], self.time_s, dt_s)
+        if not self.failure:
+            try:
+                with np.errstate(all="ignore"):
+                    state = self.plant.step(self.state, u, dt_s)
+                if not math.isfinite(state.sum()):
+                    raise FloatingPointError("the state is no longer finite")
+                self.state = state
+            except Exception as error:  # a user's model may raise anything
+                self.failure = f"the model failed at {time_s:g} s: {type(error).__name__}: {error}"
+        self.time_s = time_s
+        self._follow_ramps()
+        self._check_trips()
+
+    def _follow_ramps(self) -> None:
+        if self._ramps:
+            values = {name: ramp.at(self.time_s) for name, ramp in self._ramps.items()}
+            self.plant = self.plant.with_parameters(values)
+            self._ramps = {n: ramp for n, ramp in self._ramps.items() if values[n] != ramp.target}
+
+    def _check_trips(self) -> None:
+        self.trip_reason = self.trip_reason or self._trip_cause()
+
+    def _trip_cause(self) -> str | None:
+        if not self._config.trips:
+            return None
+        values = self.plant.state_values(self.state) | self.true_values()
+        reasons = (trip.reason(values[trip.signal]) for trip in self._config.trips)
+        return next(filter(None, reasons), None)

@@ -1,0 +1,69 @@
+"""Who may write the inputs, and what happens when they stop."""
+
+import math
+from collections.abc import Hashable
+from enum import Enum
+
+from reactor_core.errors import ReactorLoopError
+from reactor_core.signals import TIME_TOLERANCE_S
+
+
+class Refusal(Enum):
+    OTHER_WRITER = "another client holds the inputs"
+    STALE = "the heartbeat is too old"
+    AHEAD = "the heartbeat is ahead of the plant"
+
+
+class WriteRefusedError(ReactorLoopError):
+    def __init__(self, refusal: Refusal) -> None:
+        super().__init__(refusal.value)
+        self.refusal = refusal
+
+
+class Watchdog:
+    """Armed by a heartbeat; it trips when the next one is `timeout_s` late. Times are plant time."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self.timeout_s = timeout_s
+        self.tripped = False
+        self.heartbeat_s: float | None = None
+        """The last heartbeat accepted."""
+        self._fed_at_s = math.inf
+        self._owner: Hashable | None = None
+
+    @property
+    def deadline_s(self) -> float:
+        """When it will trip; infinity while it is not armed."""
+        return self._fed_at_s + self.timeout_s
+
+    def admit(self, writer: Hashable, heartbeat_s: float | None, now_s: float) -> None:
+        """Accept a write and note its heartbeat, or raise and change nothing."""
+        if self._owner is not None and writer != self._owner:
+            raise WriteRefusedError(Refusal.OTHER_WRITER)
+        if heartbeat_s is None:
+            if self._owner is None:
+                self._fed_at_s = math.inf
+            return
+        if not heartbeat_s <= now_s + TIME_TOLERANCE_S:
+            raise WriteRefusedError(Refusal.AHEAD)
+        # A request that timed out at the client can still arrive, after its successors.
+        overtaken = self.heartbeat_s is not None and heartbeat_s < self.heartbeat_s
+        if overtaken or now_s - heartbeat_s > self.timeout_s / 2:
+            raise WriteRefusedError(Refusal.STALE)
+        self._owner, self._fed_at_s, self.heartbeat_s = writer, now_s, heartbeat_s
+
+    def release(self, writer: Hashable) -> None:
+        """A client has gone. Others may write, and the clock keeps running."""
+        if writer == self._owner:
+            self._owner = None
+
+    def excuse(self, duration_s: float) -> None:
+        """Do not count this much time against the writer."""
+        self._fed_at_s += duration_s
+
+    def check(self, now_s: float) -> bool:
+        """Trip if the deadline has come, and say whether it did just now."""
+        if now_s < self.deadline_s - TIME_TOLERANCE_S:
+            return False
+        self.tripped, self._owner, self._fed_at_s = True, None, math.inf
+        return True

@@ -1,0 +1,125 @@
+"""Reading and writing users' files, with errors that name the file, the key and the remedy."""
+
+import codecs
+import json
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from reactor_core.errors import BadInputError, located, quote, require_known
+
+MAX_FILE_BYTES = 8 * 2**20
+_MOST_ERRORS_SHOWN = 5
+
+
+def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
+    if bounds[0] >= bounds[1]:
+        raise ValueError(f"a range is [low, high] with low below high, not {list(bounds)}")
+    return bounds
+
+
+def _readable_format(version: int) -> int:
+    if version != 1:
+        raise ValueError(f"this release reads format 1, not {version}; a newer one may read it")
+    return version
+
+
+# Strict, so that `true` is not taken for 1.
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, Field(strict=True, ge=0)]
+Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
+Vector = tuple[Number, ...]
+Matrix = tuple[Vector, ...]
+FormatVersion = Annotated[int, Field(strict=True), AfterValidator(_readable_format)]
+
+
+class Schema(BaseModel):
+    """Base of everything read from a file: immutable, finite, and with no unknown key."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _suggest_nearest_key(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            keys = [field.alias or name for name, field in cls.model_fields.items()]
+            require_known("key", data, keys)
+        return data
+
+
+SchemaT = TypeVar("SchemaT", bound=BaseModel)
+
+
+def parse(schema: type[SchemaT], data: object) -> SchemaT:
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        problems = [describe_problem(problem) for problem in error.errors()[:_MOST_ERRORS_SHOWN]]
+        raise BadInputError("; ".join(problems)) from None
+
+
+def describe_problem(problem: Mapping[str, Any]) -> str:
+    """Word one of pydantic's errors as `key: what is wrong`. List entries count from 1."""
+    steps = (f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in problem["loc"])
+    key = "".join(steps).removeprefix(".")
+    if problem["type"] == "missing":
+        message = "is required"
+    elif problem["type"] == "value_error":
+        message = problem["msg"].removeprefix("Value error, ")
+    else:
+        message = f"{problem['msg'].removeprefix('Input ')}, not {quote(problem['input'])}"
+    return f"{key}: {message}" if key else str(message)
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, or in UTF-16 with a byte-order mark, with plain line ends."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise BadInputError(f"{path}: cannot read it: {error.strerror}") from None
+    if len(raw) > MAX_FILE_BYTES:
+        raise BadInputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise BadInputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _load(schema: type[SchemaT], path: Path, syntax: str, loads: Callable[[str], Any]) -> SchemaT:
+    text = read_text(path)
+    with located(path):
+        try:
+            data = loads(text)
+        except (ValueError, RecursionError) as error:
+            raise BadInputError(f"not valid {syntax}: {error}") from None
+        return parse(schema, data)
+
+
+def load_toml(schema: type[SchemaT], path: Path) -> SchemaT:
+    return _load(schema, path, "TOML", tomllib.loads)
+
+
+def load_json(schema: type[SchemaT], path: Path) -> SchemaT:
+    return _load(schema, path, "JSON", json.loads)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file whole, so that a failure leaves the old one as it was."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        if draft.exists():
+            draft.unlink()
+        raise BadInputError(f"{path}: cannot write it: {error.strerror}") from None

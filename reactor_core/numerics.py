@@ -1,0 +1,54 @@
+"""Integration, differentiation and root finding on plain numpy functions."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reactor_core.errors import CheckFailedError
+
+Array = NDArray[np.float64]
+Function = Callable[[Array], Array]
+
+_DIFFERENCE_STEP = 1e-6
+_NEWTON_TOLERANCE = 1e-11
+_NEWTON_ITERATIONS = 60
+_LONGEST_NEWTON_STEP = 0.1
+
+
+def rk4_step(rhs: Callable[[Array, Array], Array], x: Array, u: Array, dt: float) -> Array:
+    """One classical Runge-Kutta step with the input held."""
+    k1 = rhs(x, u)
+    k2 = rhs(x + dt / 2 * k1, u)
+    k3 = rhs(x + dt / 2 * k2, u)
+    k4 = rhs(x + dt * k3, u)
+    return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+def count_steps(duration: float, longest_step: float) -> int:
+    """How many equal steps cover a duration. Rounding error in the duration adds none."""
+    return max(1, math.ceil(duration / longest_step - 1e-6))
+
+
+def jacobian(function: Function, at: Array, scale: Array) -> Array:
+    """Central differences, each step a fixed fraction of that variable's `scale`."""
+    steps = _DIFFERENCE_STEP * scale
+    differences = [function(at + step) - function(at - step) for step in np.diag(steps)]
+    return np.column_stack(differences) / (2 * steps)
+
+
+def find_root(function: Function, guess: Array, scale: Array) -> Array:
+    """Newton's method with bounded steps, which keep it on the branch of the guess."""
+    x = guess
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_ITERATIONS):
+            try:
+                step = np.linalg.solve(jacobian(function, x, scale), -function(x))
+            except (np.linalg.LinAlgError, ArithmeticError):
+                break
+            size = float(np.max(np.abs(step / scale)))
+            if size < _NEWTON_TOLERANCE:
+                return np.asarray(x + step, dtype=np.float64)
+            x = x + step * min(1.0, _LONGEST_NEWTON_STEP / size)
+    raise CheckFailedError("Newton's method found no solution near its starting point")
