@@ -1,0 +1,1 @@
+"""Takagi-Sugeno state feedback with one or two integrators, on an observer."""

@@ -1,0 +1,81 @@
+"""What a design claims, and the check of its Lyapunov matrices by eigenvalues."""
+
+import numpy as np
+
+from controller_service.design import Certificate, Claim
+from controller_service.law import Findings
+from controller_service.laws.takagi_sugeno.gains import (
+    Evidence,
+    Structure,
+    TakagiSugenoGains,
+    require_shape,
+)
+from controller_service.laws.takagi_sugeno.rules import RuleModel
+from reactor_core.errors import CheckFailedError
+from reactor_core.files import Matrix
+from reactor_core.numerics import Array
+
+_LYAPUNOV = {
+    "guaranteed_cost": (
+        "A common Lyapunov matrix P shows that the continuous, unsaturated loop converges to a "
+        "constant set-point, with exact states and nominal parameters, while it stays inside the "
+        "box of the premises. Q shows the same of the observer's error."
+    ),
+    "sector": (
+        "The common Lyapunov matrices P and Q are about the rule model, not about the loop at a "
+        "set-point: the rules describe motion about the origin, and the observer's premises are "
+        "taken as known."
+    ),
+}
+_LAG = "P does not cover the lag on the output."
+_SAMPLED = (
+    "The whole sampled loop, linearized on the nominal model, is stable on a grid over the valid "
+    "set-points, with and without one sample of delay. Saturation is not covered."
+)
+
+
+def supported_claim(structure: Structure) -> Claim:
+    return "sampled_local_stability" if structure.lag_s else "common_lyapunov"
+
+
+def certify(structure: Structure, evidence: Evidence) -> Certificate:
+    lyapunov = _LYAPUNOV[structure.form]
+    sentences = [_SAMPLED, lyapunov, _LAG] if structure.lag_s else [lyapunov, _SAMPLED]
+    return Certificate(
+        claim=supported_claim(structure),
+        statement=" ".join(sentences),
+        evidence=evidence.model_dump(mode="json"),
+    )
+
+
+def check_lyapunov(rules: RuleModel, gains: TakagiSugenoGains, evidence: Evidence) -> Findings:
+    """The decay rates that P and Q prove for these gains, per time unit of the model."""
+    A, B = rules.augmented()
+    K = np.array(gains.feedback)[:, None, :]
+    i, j = np.triu_indices(len(A))
+    pairs = (A[i] - B[i] @ K[j] + A[j] - B[j] @ K[i]) / 2
+    L = np.array(gains.observer)[rules.observer_rules(), :, None]
+    errors = rules.corners[:, :, :-1] - L @ rules.C
+    return {
+        "decay_rate": _decay_rate("P", evidence.P, pairs, "feedback"),
+        "observer_decay_rate": _decay_rate("Q", evidence.Q, errors, "observer"),
+    }
+
+
+def _decay_rate(name: str, lyapunov: Matrix, systems: Array, gains: str) -> float:
+    """The largest α with `Gᵀ P + P G + 2 α P ⪯ 0` for every G. It must be positive."""
+    size = systems.shape[-1]
+    require_shape(f"evidence.{name}", lyapunov, size, size)
+    P = np.array(lyapunov)
+    if not (np.array_equal(P, P.T) and np.linalg.eigvalsh(P)[0] > 0):
+        raise CheckFailedError(f"{name} is not symmetric and positive definite")
+    # In the coordinates R x, with P = Rᵀ R, the Lyapunov function is the squared norm.
+    R = np.linalg.cholesky(P).T
+    G = R @ systems @ np.linalg.inv(R)
+    rate = -float(np.max(np.linalg.eigvalsh((G + G.mT) / 2)))
+    if not rate > 0:
+        raise CheckFailedError(
+            f"the Lyapunov matrix {name} does not certify the {gains} gains: "
+            f"its decay rate is {rate:.4g}, and must be above 0"
+        )
+    return rate

@@ -1,0 +1,65 @@
+"""What a Takagi-Sugeno design stores. Rates are per time unit of the model."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from reactor_core.errors import BadInputError
+from reactor_core.files import Matrix, NonNegative, Range, Schema
+
+_MOST_PREMISES = 5  # 32 rules, and an LMI for each of their 528 pairs
+
+
+class Premise(Schema):
+    name: str
+    """A state or the input; in the sector form, `A[state,state]` or `B[state]`."""
+    range: Range
+
+
+class Structure(Schema):
+    """What the designer chooses, as opposed to what the solver finds."""
+
+    form: Literal["guaranteed_cost", "sector"]
+    integrators: Annotated[int, Field(strict=True, ge=1, le=2)]
+    premises: tuple[Premise, ...] = Field(max_length=_MOST_PREMISES)
+    lag_s: NonNegative = 0.0
+    """K_D, the time constant of a first-order lag on the output."""
+    max_lag_s: NonNegative | None = None
+    """The longest lag that the plant tolerates, where that is known."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        names = [premise.name for premise in self.premises]
+        if len(set(names)) < len(names):
+            raise ValueError("premises: each name may appear only once")
+        if self.max_lag_s is not None and self.lag_s > self.max_lag_s:
+            raise ValueError(
+                f"lag_s: must be at most max_lag_s = {self.max_lag_s:g}, not {self.lag_s:g}"
+            )
+        return self
+
+
+class TakagiSugenoGains(Structure):
+    feedback: Matrix
+    """A row for each rule: a gain for each state, then −KI1 and, with two integrators, −KI2.
+
+    Rules count through the corners of the box, low before high, the last premise fastest.
+    """
+    observer: Matrix
+    """A row for each rule of the observer: a gain for each state."""
+
+
+class Evidence(Schema):
+    """The Lyapunov matrices of the feedback and of the observer."""
+
+    P: Matrix
+    Q: Matrix
+
+
+def require_shape(key: str, matrix: Matrix, rows: int, columns: int) -> None:
+    lengths = [len(row) for row in matrix]
+    if lengths != [columns] * rows:
+        found = " or ".join(str(length) for length in sorted(set(lengths))) or "0"
+        raise BadInputError(
+            f"{key}: needs {rows} rows of {columns} numbers, not {len(matrix)} of {found}"
+        )

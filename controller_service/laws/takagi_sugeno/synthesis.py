@@ -1,0 +1,135 @@
+"""Feedback and observer gains by linear matrix inequalities, in either form."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from controller_service.laws.takagi_sugeno.certificate import certify
+from controller_service.laws.takagi_sugeno.gains import Evidence, Structure, TakagiSugenoGains
+from controller_service.laws.takagi_sugeno.rules import RuleModel, build_rules
+from controller_service.synthesis import Problem, Solution
+from controller_service.toolbox.lmi import Expression, block, minimize, sym
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.files import Positive
+from reactor_core.numerics import Array
+
+_MARGIN = 1e-3  # makes the sector form's inequalities strict
+
+
+class Solved(NamedTuple):
+    gains: Array
+    lyapunov: Array
+
+
+class GuaranteedCost(Structure):
+    """Bounds `∫ (sᵀ W s + (du/dt)²) dt`, with `s = (dx/dt, e, ∫e dt)`."""
+
+    weights: tuple[Positive, ...]
+    """The diagonal of W."""
+    observer_weights: tuple[Positive, ...]
+    """The intensity of a disturbance on each state, for a measurement noise of intensity 1."""
+
+    def solve(self, rules: RuleModel) -> tuple[Solved, Solved]:
+        n = rules.C.size
+        for key, count in [("weights", n + self.integrators), ("observer_weights", n)]:
+            if (found := len(getattr(self, key))) != count:
+                raise BadInputError(f"synthesis: {key}: needs {count} numbers, not {found}")
+        return self._feedback(rules), self._observer(rules)
+
+    def _feedback(self, rules: RuleModel) -> Solved:
+        A, B = rules.augmented()
+        X = cp.Variable(A.shape[1:], symmetric=True)
+        terms = [sym((A[i] + A[j]) @ X) - sym(B[i] @ B[j].T) for i, j in _pairs(len(A))]
+        P = np.linalg.inv(_least_cost(X, terms, self.weights, "the feedback"))
+        return Solved(B[:, :, 0] @ P, P)
+
+    def _observer(self, rules: RuleModel) -> Solved:
+        A, C = rules.corners[:, :, :-1], rules.C
+        unknown = cp.Variable(A.shape[1:], symmetric=True)
+        terms = [2 * sym(unknown @ corner) - C.T @ C for corner in A]
+        Q = _least_cost(unknown, terms, self.observer_weights, "the observer")
+        return Solved(C @ np.linalg.inv(Q), Q)
+
+
+class Sector(Structure):
+    """The smallest gains that give the rule model these decay rates."""
+
+    decay_rate: Positive
+    observer_decay_rate: Positive
+
+    def solve(self, rules: RuleModel) -> tuple[Solved, Solved]:
+        return self._feedback(rules), self._observer(rules)
+
+    def _feedback(self, rules: RuleModel) -> Solved:
+        A, B = rules.augmented()
+        X = cp.Variable(A.shape[1:], symmetric=True)
+        M = [cp.Variable((1, A.shape[1])) for _ in A]
+        terms = [((A[i] + A[j]) @ X - B[i] @ M[j] - B[j] @ M[i]) / 2 for i, j in _pairs(len(A))]
+        # Not squared: with two integrators, the solver fails on squared norms.
+        effort = sum(cp.norm(row, "fro") for row in M) / len(M)
+        P = np.linalg.inv(_least_effort(X, terms, self.decay_rate, effort, "the feedback"))
+        return Solved(np.vstack([row.value for row in M]) @ P, P)
+
+    def _observer(self, rules: RuleModel) -> Solved:
+        A = dict(zip(rules.observer_rules(), rules.corners[:, :, :-1], strict=True))
+        unknown = cp.Variable(A[0].shape, symmetric=True)
+        N = [cp.Variable((rules.C.size, 1)) for _ in A]
+        terms = [unknown @ A[i] - column @ rules.C for i, column in enumerate(N)]
+        effort = sum(cp.sum_squares(column) for column in N) / len(N)
+        Q = _least_effort(unknown, terms, self.observer_decay_rate, effort, "the observer")
+        return Solved(np.linalg.solve(Q, np.hstack([column.value for column in N])).T, Q)
+
+
+_FORMS: dict[str, type[GuaranteedCost | Sector]] = {
+    "guaranteed_cost": GuaranteedCost,
+    "sector": Sector,
+}
+
+
+def synthesize(problem: Problem) -> Solution:
+    form = str(problem.specification.synthesis.get("form", ""))
+    with located("synthesis: form"):
+        require_known("form", [form], _FORMS)
+    settings = problem.settings(_FORMS[form])
+    model = problem.require_model()
+    with located("synthesis"), np.errstate(all="ignore"):
+        rules = build_rules(problem.specification, settings, model)
+        rules.require_exact()
+    feedback, observer = settings.solve(rules)
+    gains = TakagiSugenoGains(
+        **settings.model_dump(include=set(Structure.model_fields)),
+        feedback=feedback.gains.tolist(),
+        observer=observer.gains.tolist(),
+    )
+    evidence = Evidence(P=sym(feedback.lyapunov).tolist(), Q=sym(observer.lyapunov).tolist())
+    return Solution(gains, certify(settings, evidence))
+
+
+def _pairs(rules: int) -> Iterator[tuple[int, int]]:
+    return itertools.combinations_with_replacement(range(rules), 2)
+
+
+def _least_cost(
+    X: Expression, terms: list[Expression], weights: tuple[float, ...], what: str
+) -> Array:
+    """The X of least `trace(X⁻¹)` with `term + X W X ⪯ 0` for every term."""
+    root, identity = np.diag(np.sqrt(weights)), np.eye(len(weights))
+    bound = cp.Variable(X.shape, symmetric=True)
+    constraints = [block([[bound, identity], [identity, X]]) >> 0]
+    constraints += [block([[term, X @ root], [root @ X, -identity]]) << 0 for term in terms]
+    minimize(cp.trace(bound), constraints, what)
+    return np.asarray(X.value)
+
+
+def _least_effort(
+    X: Expression, terms: list[Expression], decay_rate: float, effort: Expression, what: str
+) -> Array:
+    """The X ⪰ I of least `trace(X) + effort` with `term + termᵀ + 2 α X ≺ 0` for every term."""
+    identity = np.eye(X.shape[0])
+    constraints = [X >> identity]
+    constraints += [2 * sym(term) + 2 * decay_rate * X << -_MARGIN * identity for term in terms]
+    minimize(cp.trace(X) + effort, constraints, what)
+    return np.asarray(X.value)
