@@ -1,4 +1,4 @@
-"""Linear analysis of a sampled loop: a plant behind a zero-order hold, and a discrete controller."""
+"""Linear analysis of a sampled loop: a plant behind a zero-order hold, and its controller."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -63,7 +63,7 @@ def delay_input(system: Discrete, samples: int = 1) -> Discrete:
 
 
 def spectral_radius(plant: Discrete, controller: Discrete) -> float:
-    """Of the closed loop; stable below 1. The controller maps measurements to inputs, sign and all."""
+    """Of the closed loop; stable below 1. The controller includes the sign of the feedback."""
     closed = np.block(
         [
             [plant.A + plant.B @ controller.D @ plant.C, plant.B @ controller.C],

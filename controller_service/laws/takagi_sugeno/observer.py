@@ -51,7 +51,7 @@ class FuzzyObserver(Observer[Array]):
         gain = self.schedule.blend(self.gains, x.tolist() + u.tolist())
         # A measurement counts for one sample at most: after a gap, more would overcorrect.
         dt = min(elapsed_s, self.sample_time_s) / self.model.time_unit_s
-        return x + np.array(gain) * (dt * self._innovation(x, measurements))
+        return np.asarray(x + np.multiply(gain, dt * self._innovation(x, measurements)))
 
     def estimates(self, state: Array) -> Values:
         return self.model.state_values(state)

@@ -43,7 +43,7 @@ class GuaranteedCost(Structure):
         A, B = rules.augmented()
         X = cp.Variable(A.shape[1:], symmetric=True)
         terms = [sym((A[i] + A[j]) @ X) - sym(B[i] @ B[j].T) for i, j in _pairs(len(A))]
-        P = np.linalg.inv(_least_cost(X, terms, self.weights, "the feedback"))
+        P = _inverse(_least_cost(X, terms, self.weights, "the feedback"))
         return Solved(B[:, :, 0] @ P, P)
 
     def _observer(self, rules: RuleModel) -> Solved:
@@ -51,7 +51,7 @@ class GuaranteedCost(Structure):
         unknown = cp.Variable(A.shape[1:], symmetric=True)
         terms = [2 * sym(unknown @ corner) - C.T @ C for corner in A]
         Q = _least_cost(unknown, terms, self.observer_weights, "the observer")
-        return Solved(C @ np.linalg.inv(Q), Q)
+        return Solved(C @ _inverse(Q), Q)
 
 
 class Sector(Structure):
@@ -70,7 +70,7 @@ class Sector(Structure):
         terms = [((A[i] + A[j]) @ X - B[i] @ M[j] - B[j] @ M[i]) / 2 for i, j in _pairs(len(A))]
         # Not squared: with two integrators, the solver fails on squared norms.
         effort = sum(cp.norm(row, "fro") for row in M) / len(M)
-        P = np.linalg.inv(_least_effort(X, terms, self.decay_rate, effort, "the feedback"))
+        P = _inverse(_least_effort(X, terms, self.decay_rate, effort, "the feedback"))
         return Solved(np.vstack([row.value for row in M]) @ P, P)
 
     def _observer(self, rules: RuleModel) -> Solved:
@@ -106,6 +106,10 @@ def synthesize(problem: Problem) -> Solution:
     )
     evidence = Evidence(P=sym(feedback.lyapunov).tolist(), Q=sym(observer.lyapunov).tolist())
     return Solution(gains, certify(settings, evidence))
+
+
+def _inverse(matrix: Array) -> Array:
+    return np.asarray(np.linalg.inv(matrix), dtype=np.float64)
 
 
 def _pairs(rules: int) -> Iterator[tuple[int, int]]:
