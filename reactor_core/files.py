@@ -113,6 +113,12 @@ def load_json(schema: type[SchemaT], path: Path) -> SchemaT:
     return _load(schema, path, "JSON", json.loads)
 
 
+def files_by_name(folder: Path, suffix: str) -> dict[str, Path]:
+    """The visible files with this suffix, in any letter case, by their names without it."""
+    files = sorted(folder.glob("[!.]*"), key=lambda file: file.stem)
+    return {file.stem: file for file in files if file.suffix.lower() == suffix}
+
+
 def write_text(path: Path, text: str) -> None:
     """Replace a file whole, so that a failure leaves the old one as it was."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")

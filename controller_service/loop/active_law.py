@@ -1,0 +1,59 @@
+"""The law of the active design, with its state: entered without a bump, and never trusted."""
+
+import contextlib
+from typing import Any
+
+from controller_service.design import digest
+from controller_service.law import AnyLaw, Sample
+from controller_service.loop.commands import Learned
+from controller_service.loop.screening import finite_values
+from reactor_core.errors import ReactorLoopError
+from reactor_core.files import parse
+from reactor_core.signals import Values
+
+
+class ActiveLaw:
+    def __init__(self, designed: AnyLaw, learned: Learned | None) -> None:
+        self.inner_setpoints: Values = {}
+        self._designed_sha256 = digest(designed.design.gains)
+        self._law = designed
+        self._learned: Learned | None = None
+        self._state: Any = None
+        self._is_engaged = False
+        if learned is not None and learned.from_gains_sha256 == self._designed_sha256:
+            # Gains that no longer pass the law's own checks are dropped for the designed ones.
+            with contextlib.suppress(ReactorLoopError):
+                self._continue_from(learned)
+
+    def step(self, sample: Sample, start_nominal: bool) -> dict[str, float]:
+        """Finite outputs within the design's limits. If it raises, no state is kept."""
+        law = self._law
+        if self._is_engaged:
+            state = self._state
+        else:
+            state = law.start_nominal(sample) if start_nominal else law.start(sample)
+        state, demanded = law.step(state, sample)
+        outputs = finite_values(demanded, law.design.outputs)
+        inner = law.inner_setpoints(state)
+        self.inner_setpoints = finite_values(inner, inner)
+        self._state, self._is_engaged = state, True
+        return {name: law.limit(name, value) for name, value in outputs.items()}
+
+    def disengage(self) -> None:
+        """The next step starts afresh from the outputs of that moment, with what was learned."""
+        if self._is_engaged:
+            learned = self.learned()
+            self._is_engaged, self.inner_setpoints = False, {}
+            if learned is not None:
+                self._continue_from(learned)
+
+    def learned(self) -> Learned | None:
+        gains = self._law.learned_gains(self._state) if self._is_engaged else None
+        if gains is None:
+            return self._learned
+        return Learned(from_gains_sha256=self._designed_sha256, gains=gains.model_dump(mode="json"))
+
+    def _continue_from(self, learned: Learned) -> None:
+        law = self._law
+        self._law = type(law)(law.design, parse(law.gains_schema, learned.gains), law.model)
+        self._learned = learned

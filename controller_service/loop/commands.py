@@ -1,0 +1,141 @@
+"""An operator's requests, and the one place where they are judged."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from pydantic import Field, StrictBool
+
+from controller_service.config import RequestedMode
+from controller_service.loop.setup import LoopSetup, study_refusal
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.files import FormatVersion, NonNegative, Number, Schema
+from reactor_core.signals import Signal, by_name, check_values, nominal_values
+
+REFERENCE_FILTER = "reference_filter"
+
+
+class WrongModeError(BadInputError):
+    """The request may be sound, but not in the state that the loop is in."""
+
+
+class Command(Schema):
+    """Any combination of changes, accepted whole or not at all."""
+
+    mode: RequestedMode | None = None
+    design: str | None = None
+    options: dict[str, StrictBool] = Field(default_factory=dict)
+    setpoints: dict[str, Number] = Field(default_factory=dict)
+    ramp_s: NonNegative = 0.0
+    outputs: dict[str, Number] = Field(default_factory=dict)
+    forget_learned: StrictBool = False
+
+
+class Learned(Schema):
+    from_gains_sha256: str
+    """Learning belongs to the gains it started from; a new synthesis does not inherit it."""
+    gains: dict[str, Any]
+
+
+class Settings(Schema):
+    """All of a loop that survives a restart."""
+
+    format: FormatVersion = 1
+    revision: int = 0
+    """Counts accepted commands, so that older settings never replace newer ones."""
+    mode: RequestedMode
+    design: str
+    setpoints: dict[str, Number]
+    """The targets, with any inner set-point that the operator has given."""
+    options: dict[str, bool] = Field(default_factory=dict)
+    """Those that the operator has set."""
+    failsafe_reason: str | None = None
+    learned: dict[str, Learned] = Field(default_factory=dict)
+
+
+class Restored(NamedTuple):
+    settings: Settings
+    misfit: str | None
+    """Why the stored settings could not be resumed, if they could not."""
+
+
+def initial_settings(setup: LoopSetup) -> Settings:
+    setpoints = nominal_values(setup.setpoints.values())
+    return Settings(mode=setup.config.mode, design=setup.config.design, setpoints=setpoints)
+
+
+def restore(setup: LoopSetup, stored: Settings | None) -> Restored:
+    """Resume stored settings. If the rig has changed under them, wait in manual instead."""
+    initial = initial_settings(setup)
+    if stored is None:
+        return Restored(initial, None)
+    again = Command(design=stored.design, options=stored.options, setpoints=stored.setpoints)
+    try:
+        setpoints = judge(setup, initial, again, is_connected=False).setpoints
+    except BadInputError as error:
+        changes = {"design": initial.design, "setpoints": initial.setpoints, "options": {}}
+        return Restored(stored.model_copy(update={**changes, "mode": "manual"}), str(error))
+    return Restored(stored.model_copy(update={"setpoints": setpoints}), None)
+
+
+def options_in_effect(setup: LoopSetup, settings: Settings) -> dict[str, bool]:
+    """Every option that the active design offers, with its value."""
+    defaults = dict(setup.designs[settings.design].law.options())
+    if setup.config.reference_filter_s:
+        defaults[REFERENCE_FILTER] = False
+    return {name: settings.options.get(name, default) for name, default in defaults.items()}
+
+
+def accepted_setpoints(setup: LoopSetup, settings: Settings) -> dict[str, Signal]:
+    """The set-points that are the operator's, within the limits of both rig and design."""
+    law = setup.designs[settings.design].law
+    accepted = by_name(law.open_setpoints(options_in_effect(setup, settings)))
+    for name, signal in setup.setpoints.items():
+        if setup.check_setpoints:
+            low, high = law.design.setpoints[name]
+            low, high = max(low, signal.low), min(high, signal.high)
+            nominal = min(max(signal.nominal, low), high)
+            accepted[name] = replace(signal, low=low, high=high, nominal=nominal)
+        else:
+            accepted[name] = setup.measurements[name]
+    return accepted
+
+
+def judge(setup: LoopSetup, settings: Settings, command: Command, is_connected: bool) -> Settings:
+    """The settings after this command, or an error that says why it is refused."""
+    changes: dict[str, Any] = {"revision": settings.revision + 1}
+    if command.mode is not None:
+        changes |= {"mode": command.mode, "failsafe_reason": None}
+    if command.design is not None:
+        if command.design in setup.withheld:
+            raise BadInputError(study_refusal(command.design))
+        require_known("design", [command.design], setup.designs)
+        changes["design"] = command.design
+    settings = settings.model_copy(update=changes)
+
+    offered = options_in_effect(setup, settings)
+    require_known("option", command.options, offered)
+    options = {n: v for n, v in (settings.options | command.options).items() if n in offered}
+    learned = dict(settings.learned)
+    if command.forget_learned:
+        learned.pop(settings.design, None)
+    settings = settings.model_copy(update={"options": options, "learned": learned})
+
+    accepted = accepted_setpoints(setup, settings)
+    check_values("set-point", command.setpoints, accepted.values())
+    setpoints = {n: v for n, v in (settings.setpoints | command.setpoints).items() if n in accepted}
+    with located(f"the design {settings.design!r} is not valid at the present set-points"):
+        check_values("set-point", setpoints, accepted.values())
+
+    if command.outputs:
+        check_values("output", command.outputs, setup.outputs.values())
+        _require_manual(settings, is_connected)
+    return settings.model_copy(update={"setpoints": setpoints})
+
+
+def _require_manual(settings: Settings, is_connected: bool) -> None:
+    if settings.mode != "manual":
+        raise WrongModeError("outputs can be set only in manual; request that mode first")
+    if not is_connected:
+        raise WrongModeError("outputs cannot be set while the plant is not connected")
+    if settings.failsafe_reason:
+        raise WrongModeError("outputs cannot be set in failsafe; request manual again first")

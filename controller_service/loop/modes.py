@@ -1,0 +1,43 @@
+"""The actual mode: the requested one, unless something stands in its way."""
+
+from collections.abc import Mapping
+from enum import Enum, StrEnum, auto
+
+from controller_service.config import RequestedMode
+
+
+class Mode(StrEnum):
+    MANUAL = "manual"
+    AUTO = "auto"
+    HOLD = "hold"
+    FAILSAFE = "failsafe"
+    OFFLINE = "offline"
+
+    @property
+    def code(self) -> int:
+        """The number by which OPC UA clients know the mode."""
+        return list(Mode).index(self)
+
+
+class Obstacle(Enum):
+    NO_PLANT = auto()
+    LATCHED_FAULT = auto()
+    BAD_MEASUREMENT = auto()
+
+
+# The first row that applies decides: (obstacle, requests that it overrides, resulting mode).
+_PRECEDENCE = (
+    (Obstacle.NO_PLANT, ("manual", "auto"), Mode.OFFLINE),
+    (Obstacle.LATCHED_FAULT, ("manual", "auto"), Mode.FAILSAFE),
+    (Obstacle.BAD_MEASUREMENT, ("auto",), Mode.HOLD),
+)
+
+
+def actual_mode(
+    requested: RequestedMode, obstacles: Mapping[Obstacle, str | None]
+) -> tuple[Mode, str | None]:
+    """The mode and its reason, given a reason for each obstacle that is present."""
+    for obstacle, overridden, mode in _PRECEDENCE:
+        if requested in overridden and (reason := obstacles.get(obstacle)):
+            return mode, reason
+    return Mode(requested), None

@@ -1,0 +1,43 @@
+"""What goes into one sample of a loop, and what comes out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from controller_service.config import RequestedMode
+from controller_service.loop.modes import Mode
+from reactor_core.signals import Reading, Values
+
+
+@dataclass(frozen=True, slots=True)
+class PlantView:
+    """One consistent look at the plant, not yet screened."""
+
+    time_s: float
+    readings: Mapping[str, Reading]
+    applied: Values
+    """The inputs that really act. One that could not be read is left out."""
+    run_id: str = ""
+    trip_reason: str | None = None
+    watchdog_tripped: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """One sample: the one format for the API, history, metrics and replay.
+
+    Every number in it is finite. What is unknown is None, or left out.
+    """
+
+    time_s: float | None
+    run_id: str | None
+    mode: RequestedMode
+    actual_mode: Mode
+    reason: str | None
+    design: str
+    setpoints: Values
+    """As far as their ramps have come, and before the reference filter."""
+    measurements: Mapping[str, Reading]
+    estimates: Values
+    outputs: Values
+    drives_plant: bool
+    """Whether `outputs` are to be written. If not, they are what the plant applies by itself."""

@@ -1,0 +1,1 @@
+"""Scenarios: their files, the ways to run them, their metrics and their verdicts."""

@@ -1,0 +1,66 @@
+"""The emulator's `Process` and the controller's `Loop`, joined by a plain loop with no waiting."""
+
+from collections import deque
+
+from controller_service.loop.commands import WrongModeError
+from controller_service.loop.cycle import Loop
+from controller_service.loop.record import PlantView
+from plant_emulator.process import Process
+from reactor_core.errors import CheckFailedError
+from reactor_core.signals import TIME_TOLERANCE_S
+from reactorloop.bench.plan import Plan, is_at_start
+from reactorloop.bench.scenario import Event
+from reactorloop.bench.trace import Trace, TraceRecorder
+
+
+class SampleClock:
+    """Sample times from an index, never by summing, across changes of the period."""
+
+    def __init__(self) -> None:
+        self.time_s = self._origin_s = self._period_s = 0.0
+        self._index = 0
+
+    def tick(self, period_s: float) -> float:
+        if period_s != self._period_s:
+            self._origin_s, self._period_s, self._index = self.time_s, period_s, 0
+        self._index += 1
+        self.time_s = self._origin_s + self._index * period_s
+        return self.time_s
+
+
+def run_offline(plan: Plan) -> Trace:
+    process = Process(plan.plant)
+    loop = Loop(plan.loop, plan.settings, plan.start)
+    clock, recorder, events = SampleClock(), TraceRecorder(), deque(plan.events)
+    duration_s = plan.scenario.file.duration_s
+    while (time_s := clock.time_s) < duration_s - TIME_TOLERANCE_S:
+        process.advance_to(time_s)
+        if process.failure:
+            raise CheckFailedError(f"{plan.scenario.name}: {process.failure}")
+        while events and events[0].at_s <= time_s + TIME_TOLERANCE_S:
+            _carry_out(events.popleft(), process, loop)
+        view = PlantView(
+            time_s,
+            process.readings(),
+            process.applied(),
+            trip_reason=process.trip_reason,
+            watchdog_tripped=process.watchdog.tripped,
+        )
+        record = loop.step(view)
+        process.write(record.outputs if record.drives_plant else {}, time_s, writer=loop)
+        true = process.true_values() | process.plant.state_values(process.state)
+        recorder.add(time_s, record, true, process.applied())
+        clock.tick(loop.design.sample_time_s)
+    return recorder.finish(duration_s)
+
+
+def _carry_out(event: Event, process: Process, loop: Loop) -> None:
+    if event.parameters:
+        process.set_parameters(event.parameters, event.ramp_s)
+    if event.fault:
+        process.inject(event.fault)
+    if (command := event.command) and not is_at_start(event):
+        try:
+            loop.command(command)
+        except WrongModeError as error:
+            raise CheckFailedError(f"the event at {event.at_s:g} s was refused: {error}") from None

@@ -1,0 +1,163 @@
+"""A scenario joined with its rig and checked from end to end, so that no run fails on a typo."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from controller_service.config import LoopConfig, load_controller_config
+from controller_service.design import Design
+from controller_service.loading import LoadedDesign, build_law, load_design
+from controller_service.loop.commands import Command, Settings, initial_settings, judge
+from controller_service.loop.cycle import Start
+from controller_service.loop.setup import LoopSetup, design_files, set_up_loop
+from plant_emulator.config import PlantSetup, PlantStart, load_plant, set_up_plant
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name, check_values
+from reactorloop.bench.metrics import metrics_for
+from reactorloop.bench.scenario import Event, Scenario
+from reactorloop.rigs import find_file
+
+MAX_SAMPLES = 2_000_000
+
+DesignChoice = str | Path | Design | None
+"""One of the rig's by name, a file, one just synthesized, or None for the scenario's own."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    plant: PlantSetup
+    loop: LoopSetup
+    settings: Settings
+    start: Start
+    events: tuple[Event, ...]
+    """In order of time. The commands of those at time zero are in `start` too."""
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        plant = self.plant.plant
+        return by_name(plant.measurements + plant.inputs + plant.states)
+
+
+def is_at_start(event: Event) -> bool:
+    return event.at_s <= TIME_TOLERANCE_S
+
+
+def make_plan(scenario: Scenario, design: DesignChoice = None) -> Plan:
+    file = scenario.file
+    config = _loop_config(scenario)
+    if design is None:
+        with located(f"{scenario.path}: design"):
+            name, first = _choose_design(
+                file.design or config.design, scenario.rig, scenario.path.parent
+            )
+    else:
+        name, first = _choose_design(design, scenario.rig, Path())
+    designs = {name: first}
+    for number, event in enumerate(file.events, 1):
+        if event.design is not None and event.design not in designs:
+            with located(f"{scenario.path}: events[{number}]"):
+                require_known("design", [event.design], design_files(scenario.rig))
+            designs[event.design] = load_design(design_files(scenario.rig)[event.design])
+    with located(f"{scenario.rig / 'controller.toml'}: loop {config.name!r}"):
+        loop = set_up_loop(config.model_copy(update={"design": name}), scenario.rig, designs)
+    loop = replace(loop, check_setpoints=file.check_setpoints)
+    rig_plant = load_plant(scenario.rig)
+
+    with located(scenario.path):
+        _check_size(scenario, designs)
+        plant = _plant_at_start(scenario, rig_plant, first.design.sample_time_s)
+        with located("start"):
+            given = file.start
+            opening = Command(mode=given.mode, setpoints=given.setpoints, options=given.options)
+            settings = judge(loop, initial_settings(loop), opening, is_connected=True)
+            check_values("estimate", given.estimates, (first.law.model or plant.plant).states)
+        events = _checked_events(scenario, plant, loop, settings)
+        at_start = (event.command for event in events if is_at_start(event))
+        start = Start(given.law == "nominal", given.estimates, tuple(filter(None, at_start)))
+        plan = Plan(scenario, plant, loop, settings, start, events)
+        _check_signals_match(plan)
+        _check_expectations(plan)
+    return plan
+
+
+def _loop_config(scenario: Scenario) -> LoopConfig:
+    loops = {loop.name: loop for loop in load_controller_config(scenario.rig).loops}
+    name = scenario.file.loop or next(iter(loops))
+    with located(scenario.path):
+        require_known("loop", [name], loops)
+    return loops[name]
+
+
+def _choose_design(choice: str | Path | Design, rig: Path, base: Path) -> tuple[str, LoadedDesign]:
+    if isinstance(choice, Design):
+        return "(in memory)", build_law(choice, rig)
+    files = design_files(rig)
+    if str(choice) in files:
+        return str(choice), load_design(files[str(choice)])
+    if Path(choice).suffix.lower() == ".json":
+        return Path(choice).stem, load_design(base / choice)
+    if Path(choice).parent == Path():
+        require_known("design", [str(choice)], files)
+    path = find_file(choice, "design", ".json")
+    return path.stem, load_design(path)
+
+
+def _check_size(scenario: Scenario, designs: dict[str, LoadedDesign]) -> None:
+    shortest_s = min(loaded.design.sample_time_s for loaded in designs.values())
+    if (samples := scenario.file.duration_s / shortest_s) > MAX_SAMPLES:
+        raise BadInputError(
+            f"duration_s: that is {samples:.3g} samples, and the limit is {MAX_SAMPLES:,} "
+            f"({MAX_SAMPLES * shortest_s:.0f} s with this design)"
+        )
+
+
+def _plant_at_start(scenario: Scenario, rig_plant: PlantSetup, sample_time_s: float) -> PlantSetup:
+    file, config = scenario.file, rig_plant.config
+    state = config.start.state if file.start.state is None else file.start.state
+    if isinstance(state, dict):
+        state = rig_plant.plant.state_values(rig_plant.start_state) | state
+    changes = {
+        "start": PlantStart(state=state, inputs=config.start.inputs | file.start.outputs),
+        "parameters": config.parameters | file.start.parameters,
+        "seed": file.seed,
+        "noise": file.noise,
+        "trips": config.trips if file.trips else (),
+        "command_delay_s": config.command_delay_s + file.delay_samples * sample_time_s,
+        "measurement_delay_s": (
+            config.measurement_delay_s + file.measurement_delay_samples * sample_time_s
+        ),
+    }
+    return set_up_plant(config.model_copy(update=changes), scenario.rig)
+
+
+def _checked_events(
+    scenario: Scenario, plant: PlantSetup, loop: LoopSetup, settings: Settings
+) -> tuple[Event, ...]:
+    numbered = sorted(enumerate(scenario.file.events, 1), key=lambda entry: entry[1].at_s)
+    parameters = plant.plant.parameter_signals()
+    for number, event in numbered:
+        with located(f"events[{number}]"):
+            check_values("parameter", event.parameters, parameters)
+            if event.fault:
+                event.fault.check_against(plant.plant)
+            if command := event.command:
+                settings = judge(loop, settings, command, is_connected=True)
+    return tuple(event for _, event in numbered)
+
+
+def _check_signals_match(plan: Plan) -> None:
+    plant = plan.plant.plant
+    with located("the loop does not fit the rig's plant"):
+        require_known("measurement", plan.loop.measurements, by_name(plant.measurements))
+        require_known("input", plan.loop.outputs, by_name(plant.inputs))
+
+
+def _check_expectations(plan: Plan) -> None:
+    designs = [*design_files(plan.scenario.rig), *plan.loop.designs]
+    for number, expected in enumerate(plan.scenario.file.expect, 1):
+        with located(f"expect[{number}]"):
+            require_known("design", filter(None, [expected.design]), designs)
+            if expected.metric and (name := expected.signal):
+                require_known("signal", [name], plan.signals)
+                allowed = metrics_for(name in plan.loop.setpoints, name in plan.loop.outputs)
+                require_known(f"metric of {name}", [expected.metric], allowed)

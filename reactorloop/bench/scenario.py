@@ -1,0 +1,159 @@
+"""The scenario file: a start, timed events, and what is expected of the run."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, StrictBool, model_validator
+
+from controller_service.config import RequestedMode
+from controller_service.loop.commands import Command
+from controller_service.loop.modes import Mode
+from plant_emulator.faults import Fault
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.files import (
+    Count,
+    FormatVersion,
+    NonNegative,
+    Number,
+    Positive,
+    Schema,
+    load_toml,
+    parse,
+)
+from reactorloop.bench.metrics import METRICS
+from reactorloop.rigs import find_file, find_rig, is_rig
+
+MAX_EVENTS = 20_000
+
+
+class ScenarioStart(Schema):
+    state: str | dict[str, Number] | None = None
+    outputs: dict[str, Number] = Field(default_factory=dict)
+    setpoints: dict[str, Number] = Field(default_factory=dict)
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    mode: RequestedMode | None = None
+    options: dict[str, StrictBool] = Field(default_factory=dict)
+    law: Literal["bumpless", "nominal"] = "bumpless"
+    estimates: dict[str, Number] = Field(default_factory=dict)
+
+
+class Event(Command):
+    """An operator's command, a change of the plant, or both."""
+
+    at_s: NonNegative
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    fault: Fault | None = None
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if self.ramp_s and not (self.setpoints or self.parameters):
+            raise ValueError("`ramp_s` needs `setpoints` or `parameters` to ramp")
+        if not (self.command or self.parameters or self.fault):
+            raise ValueError("this event changes nothing")
+        return self
+
+    @property
+    def command(self) -> Command | None:
+        """The controller's part of the event."""
+        parts = {key: getattr(self, key) for key in Command.model_fields}
+        changes_something = any(part for key, part in parts.items() if key != "ramp_s")
+        return Command(**parts) if changes_something else None
+
+
+class Expectation(Schema):
+    """Bounds on a metric of a signal, or the actual mode throughout a window."""
+
+    metric: str | None = None
+    signal: str | None = None
+    min: Number | None = None
+    max: Number | None = None
+    band: Positive | None = None
+    mode: Mode | None = None
+    from_s: NonNegative = 0.0
+    to_s: Positive | None = None
+    design: str | None = None
+    """Judge it only when the run starts with this design."""
+
+    @model_validator(mode="after")
+    def _can_be_judged(self) -> Self:
+        if self.to_s is not None and self.to_s <= self.from_s:
+            raise ValueError("`to_s` must be after `from_s`")
+        of_a_metric = (self.metric, self.signal, self.min, self.max, self.band)
+        if self.mode is not None:
+            if any(key is not None for key in of_a_metric):
+                raise ValueError("an expected `mode` takes only from_s, to_s and design")
+        elif self.metric is None or self.signal is None or self.min is self.max is None:
+            raise ValueError("needs `mode`, or else `metric`, `signal`, and `min` or `max`")
+        else:
+            require_known("metric", [self.metric], METRICS)
+        return self
+
+
+class ScenarioFile(Schema):
+    format: FormatVersion = 1
+    description: str = ""
+    rig: str | None = None
+    loop: str | None = None
+    """By default the rig's first."""
+    design: str | None = None
+    duration_s: Positive
+    delay_samples: Count = 0
+    measurement_delay_samples: Count = 0
+    seed: Count = 0
+    noise: dict[str, NonNegative] = Field(default_factory=dict)
+    trips: StrictBool = True
+    check_setpoints: StrictBool = True
+    start: ScenarioStart = ScenarioStart()
+    events: tuple[Event, ...] = Field((), max_length=MAX_EVENTS)
+    expect: tuple[Expectation, ...] = ()
+
+    @model_validator(mode="after")
+    def _stays_within_its_duration(self) -> Self:
+        times = [(f"events[{i}].at_s", e.at_s) for i, e in enumerate(self.events, 1)]
+        times += [(f"expect[{i}].from_s", e.from_s) for i, e in enumerate(self.expect, 1)]
+        for key, time_s in times:
+            if time_s >= self.duration_s:
+                raise ValueError(
+                    f"{key}: {time_s:g} s is not before the end, {self.duration_s:g} s"
+                )
+        return self
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A scenario file, and the rig that it belongs to."""
+
+    path: Path
+    rig: Path
+    file: ScenarioFile
+
+    @property
+    def name(self) -> str:
+        return f"{self.rig.name}/{self.path.stem}"
+
+    def changed(self, **keys: Any) -> "Scenario":
+        """A copy with these top-level keys of the file replaced."""
+        if not keys:
+            return self
+        with located(self.path):
+            file = parse(ScenarioFile, {**dict(self.file), **keys})
+            return Scenario(self.path, _rig_of(self.path, file), file)
+
+
+def load_scenario(reference: str | Path) -> Scenario:
+    """Read a shipped scenario, as `RIG/NAME`, or the user's own, by its path."""
+    path = find_file(reference, "scenario", ".toml")
+    file = load_toml(ScenarioFile, path)
+    with located(path):
+        return Scenario(path, _rig_of(path, file), file)
+
+
+def _rig_of(path: Path, file: ScenarioFile) -> Path:
+    folder = path.resolve().parent
+    if file.rig is not None:
+        with located("rig"):
+            return find_rig(file.rig, relative_to=folder)
+    if rig := next(filter(is_rig, (folder, folder.parent)), None):
+        return rig
+    raise BadInputError("rig: is required, since this file is not inside a rig's folder")

@@ -1,0 +1,85 @@
+"""A run as a table with one row for each sample."""
+
+import csv
+import math
+from array import array
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.loop.record import Record
+from reactor_core.errors import BadInputError, unknown_name
+from reactor_core.signals import Values
+
+_GROUPS = ("sp", "pv", "true", "est", "out", "applied")
+_ROWS_PER_WRITE = 10_000
+
+
+class Trace(Mapping[str, NDArray[Any]]):
+    """Columns by name: `time_s`, `mode`, and `sp.cB` and the like. NaN stands for unknown."""
+
+    def __init__(self, columns: Mapping[str, NDArray[Any]], duration_s: float) -> None:
+        self._columns = dict(columns)
+        self.duration_s = duration_s
+
+    def __getitem__(self, column: str) -> NDArray[Any]:
+        if column not in self._columns:
+            raise KeyError(unknown_name("column", column, self._columns))
+        return self._columns[column]
+
+    def __contains__(self, column: object) -> bool:
+        return column in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def signals(self, group: str) -> list[str]:
+        """The signals that have a column in a group such as `sp`."""
+        return [name.partition(".")[2] for name in self if name.startswith(f"{group}.")]
+
+    def write_csv(self, path: str | Path) -> None:
+        """At full precision, with an empty cell for an unknown value."""
+        try:
+            with Path(path).open("w", newline="", encoding="utf-8") as file:
+                writer = csv.writer(file, lineterminator="\n")
+                writer.writerow(self)
+                for first in range(0, len(self["time_s"]), _ROWS_PER_WRITE):
+                    block = (column[first : first + _ROWS_PER_WRITE] for column in self.values())
+                    for row in zip(*(cells.tolist() for cells in block), strict=True):
+                        writer.writerow("" if cell != cell else cell for cell in row)
+        except OSError as error:
+            raise BadInputError(f"{path}: cannot write it: {error.strerror}") from None
+
+
+class TraceRecorder:
+    def __init__(self) -> None:
+        self._times = array("d")
+        self._modes: list[str] = []
+        self._groups: dict[str, dict[str, array[float]]] = {group: {} for group in _GROUPS}
+
+    def add(self, time_s: float, record: Record, true: Values, applied: Values) -> None:
+        measured = {
+            name: math.nan if reading.value is None else reading.value
+            for name, reading in record.measurements.items()
+        }
+        row = (record.setpoints, measured, true, record.estimates, record.outputs, applied)
+        for columns, values in zip(self._groups.values(), row, strict=True):
+            for name in values:
+                if name not in columns:
+                    columns[name] = array("d", [math.nan]) * len(self._times)
+            for name, column in columns.items():
+                column.append(values.get(name, math.nan))
+        self._times.append(time_s)
+        self._modes.append(record.actual_mode)
+
+    def finish(self, duration_s: float) -> Trace:
+        columns = {"time_s": np.array(self._times), "mode": np.array(self._modes, dtype=str)}
+        for group, signals in self._groups.items():
+            columns |= {f"{group}.{name}": np.array(column) for name, column in signals.items()}
+        return Trace(columns, duration_s)

@@ -1,0 +1,43 @@
+"""The command line. Commands import what is heavy when they run, not when they are listed."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from reactor_core.errors import ReactorLoopError
+from reactorloop.cli import catalog, designs, scenarios, services
+
+app = typer.Typer(
+    help="A chemical reactor emulator on OPC UA, and a controller service to drive it.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for commands in (services, catalog, designs, scenarios):
+    app.add_typer(commands.app)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"reactorloop {version('reactorloop')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Exit status: 0 done, 1 a check failed, 2 bad input."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="reactorloop")
+    except ReactorLoopError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)

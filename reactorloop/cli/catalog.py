@@ -1,0 +1,56 @@
+"""`list` and `init`: what ships, and how to make it your own."""
+
+import shutil
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reactor_core.errors import BadInputError
+
+app = typer.Typer()
+
+
+@app.command("list")
+def list_rigs() -> None:
+    """Show the shipped rigs, with their designs and scenarios."""
+    from controller_service.config import load_controller_config
+    from controller_service.design import Design
+    from plant_emulator.config import PlantConfig
+    from reactor_core.files import files_by_name, load_json, load_toml
+    from reactorloop.rigs import shipped_rigs
+
+    for name, rig in shipped_rigs().items():
+        default = load_controller_config(rig).loops[0].design
+        designs = files_by_name(rig / "designs", ".json")
+        studies = [design for design, file in designs.items() if load_json(Design, file).study]
+        others = [design for design in designs if design not in (default, *studies)]
+        print(f"{name}: {load_toml(PlantConfig, rig / 'plant.toml').description}")
+        print(f"  designs:   {' '.join([default, '(default)', *others])}")
+        if studies:
+            print(f"  studies:   {' '.join(studies)}")
+        print(f"  scenarios: {' '.join(files_by_name(rig / 'scenarios', '.toml'))}\n")
+    print("Name a design or a scenario as RIG/NAME: reactorloop simulate vdv-isothermal/steps")
+
+
+@app.command()
+def init(
+    rig: Annotated[str, typer.Argument(help="A shipped rig, or the folder of one.")],
+    folder: Annotated[Path, typer.Argument(help="A new or empty folder.")],
+) -> None:
+    """Copy a rig out for editing."""
+    from reactorloop.rigs import find_rig
+
+    source = find_rig(rig)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise BadInputError(f"{folder} exists and is not an empty folder; nothing was copied")
+    files = [file for file in source.rglob("*") if file.is_file() and file.suffix != ".pyc"]
+    try:
+        # Contents only: the copy is to be writable even if the installed package is not.
+        for file in files:
+            copy = folder / file.relative_to(source)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+    except OSError as error:
+        raise BadInputError(f"{folder}: cannot write it: {error.strerror}") from None
+    print(f"Copied {source.name} to {folder}. Run it with: reactorloop up {folder.resolve()}")

@@ -1,0 +1,85 @@
+"""`design` and `verify`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from reactor_core.errors import BadInputError, located
+
+if TYPE_CHECKING:
+    from controller_service.loading import LoadedDesign
+
+app = typer.Typer()
+
+
+@app.command()
+def design(
+    design: Annotated[str, typer.Argument(help="RIG/NAME, or the path of a design's TOML file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            help="Default: beside the TOML file; for a shipped RIG/NAME, NAME.json here.",
+        ),
+    ] = None,
+) -> None:
+    """Synthesize gains offline, and write a design file with its certificate."""
+    from controller_service.design import Specification
+    from controller_service.loading import rig_folder_of
+    from controller_service.synthesis import synthesize
+    from reactor_core.files import load_toml, write_text
+    from reactorloop.cli.display import progress_bars
+    from reactorloop.rigs import find_file, is_shipped
+
+    path = find_file(design, "design", ".toml")
+    if path.suffix.lower() == ".json":
+        raise BadInputError(f"{path} is a result; `design` takes the TOML file beside it")
+    specification = load_toml(Specification, path)
+    if output is None:
+        named_as_shipped = is_shipped(path) and not Path(design).is_file()
+        output = Path(f"{path.stem}.json") if named_as_shipped else path.with_suffix(".json")
+    if output.resolve() == path.resolve():
+        raise BadInputError(f"{output}: the result would overwrite its own specification")
+    if not output.parent.is_dir():
+        raise BadInputError(f"{output}: there is no folder {output.parent}")
+    with located(path), progress_bars() as progress:
+        loaded = synthesize(specification, rig_folder_of(path), progress)
+    write_text(output, loaded.design.to_json())
+    print(f"Wrote {output}")
+    _print_certificate(loaded)
+
+
+@app.command()
+def verify(
+    design: Annotated[str, typer.Argument(help="RIG/NAME, or the path of a design's JSON file.")],
+) -> None:
+    """Recheck a design file's certificate from its gains and its model, without a solver."""
+    from controller_service.design import Specification
+    from controller_service.loading import load_design
+    from controller_service.synthesis import specification_digest
+    from reactor_core.files import load_toml
+    from reactorloop.rigs import find_file
+
+    path = find_file(design, "design", ".json")
+    if path.suffix.lower() == ".toml":
+        path = path.with_suffix(".json")
+    loaded = load_design(path)
+    is_certified = loaded.design.certificate.claim != "none"
+    print(f"{path}: {'the certificate holds' if is_certified else 'it loads, and claims nothing'}")
+    _print_certificate(loaded)
+    if (source := path.with_suffix(".toml")).is_file():
+        digest = specification_digest(load_toml(Specification, source))
+        if digest != loaded.design.specification_sha256:
+            print(f"note: {source} has changed since this was synthesized", file=sys.stderr)
+
+
+def _print_certificate(loaded: "LoadedDesign") -> None:
+    certificate = loaded.design.certificate
+    print(f"claim: {certificate.claim}. {certificate.statement}")
+    for name, value in loaded.findings.items():
+        print(f"  {name} = {value:.6g}")
+    if loaded.design.study:
+        print("This is a study design, known to fail; the live service refuses it.")

@@ -1,0 +1,5 @@
+"""`up`, `plant` and `controller`."""
+
+import typer
+
+app = typer.Typer()
