@@ -130,6 +130,11 @@ class Channel:
         return any(stage.is_bad for stage, _ in self._faults.values())
 
     @property
+    def feigns_nan(self) -> bool:
+        """Whether a NaN at the output is a fault's doing, to be passed off as good."""
+        return "nan" in self._faults
+
+    @property
     def has_memory(self) -> bool:
         """Whether `advance` has anything to do."""
         return bool(self._faults) or self._delay.size > 0

@@ -1,7 +1,7 @@
 """The emulated process: true state, sensors, actuators, watchdog and trips. No I/O, no clock."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from plant_emulator.config import PlantSetup
 from plant_emulator.faults import Fault
 from plant_emulator.watchdog import Watchdog
 from reactor_core.errors import BadInputError
-from reactor_core.numerics import count_steps
+from reactor_core.numerics import Array, count_steps
 from reactor_core.ramp import Ramp
 from reactor_core.signals import (
     NO_READING,
@@ -62,8 +62,9 @@ class Process:
         readings = {}
         for name, value in self.true_values().items():
             sensor = self._sensors[name]
-            good = Reading(sensor.output(value, self.time_s), Quality.GOOD)
-            readings[name] = NO_READING if sensor.is_bad else good
+            shown = sensor.output(value, self.time_s)
+            is_good = not sensor.is_bad and (math.isfinite(shown) or sensor.feigns_nan)
+            readings[name] = Reading(shown, Quality.GOOD) if is_good else NO_READING
         return readings
 
     def applied(self) -> dict[str, float]:
@@ -83,8 +84,15 @@ class Process:
             self.commands.update(inputs)
             self.watchdog.tripped = False
 
-    def set_parameters(self, values: Values, ramp_s: float = 0.0) -> None:
+    def check_parameters(self, values: Values) -> None:
+        """Refuse values that are out of range, or that the plant does not accept together."""
         check_values("parameter", values, self.plant.parameter_signals())
+        self.plant.with_parameters(values)
+
+    def set_parameters(self, values: Values, ramp_s: float = 0.0) -> None:
+        self.check_parameters(values)
+        if not 0 <= ramp_s < math.inf:
+            raise BadInputError(f"ramp_s must be 0 or more, not {ramp_s}")
         for name, value in values.items():
             self._ramps[name] = Ramp(self.time_s, ramp_s, getattr(self.plant, name), value)
         self._follow_ramps()
@@ -108,12 +116,18 @@ class Process:
 
     def advance_to(self, time_s: float) -> None:
         """Integrate up to this time. The watchdog trips at its deadline exactly."""
+        for _ in self.steps_to(time_s):
+            pass
+
+    def steps_to(self, time_s: float) -> Iterator[None]:
+        """`advance_to`, yielding before each step so that the caller can do other work."""
         while self.time_s < time_s:
             stop_s = min(time_s, max(self.watchdog.deadline_s, self.time_s))
             steps = count_steps(stop_s - self.time_s, self.plant.max_step_s)
             start_s, duration_s = self.time_s, stop_s - self.time_s
             if duration_s > TIME_TOLERANCE_S:
                 for step in range(1, steps + 1):
+                    yield
                     self._step_to(start_s + duration_s * step / steps)
             self.time_s = stop_s
             if self.watchdog.check(stop_s):
@@ -128,18 +142,22 @@ class Process:
         for name, sensor in self._sensors.items():
             if sensor.has_memory:
                 sensor.advance(self.true_values()[name], self.time_s, dt_s)
-        if not self.failure:
-            try:
-                with np.errstate(all="ignore"):
-                    state = self.plant.step(self.state, u, dt_s)
-                if not math.isfinite(state.sum()):
-                    raise FloatingPointError("the state is no longer finite")
-                self.state = state
-            except Exception as error:  # a user's model may raise anything
-                self.failure = f"the model failed at {time_s:g} s: {type(error).__name__}: {error}"
         self.time_s = time_s
-        self._follow_ramps()
-        self._check_trips()
+        if self.failure:
+            return
+        try:
+            self.state = self._next_state(u, dt_s)
+            self._follow_ramps()
+            self._check_trips()
+        except Exception as error:  # a user's model may raise anything
+            self.failure = f"the model failed at {time_s:g} s: {type(error).__name__}: {error}"
+
+    def _next_state(self, u: Array, dt_s: float) -> Array:
+        with np.errstate(all="ignore"):
+            state = self.plant.step(self.state, u, dt_s)
+            if not math.isfinite(sum(self.plant.outputs(state).tolist(), state.sum())):
+                raise FloatingPointError("a state or an output is no longer finite")
+        return state
 
     def _follow_ramps(self) -> None:
         if self._ramps:

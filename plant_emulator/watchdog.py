@@ -21,7 +21,7 @@ class WriteRefusedError(ReactorLoopError):
 
 
 class Watchdog:
-    """Armed by a heartbeat; it trips when the next one is `timeout_s` late. Times are plant time."""
+    """Armed by a heartbeat; it trips when the next one is `timeout_s` late. All in plant time."""
 
     def __init__(self, timeout_s: float) -> None:
         self.timeout_s = timeout_s
@@ -30,6 +30,9 @@ class Watchdog:
         """The last heartbeat accepted."""
         self._fed_at_s = math.inf
         self._owner: Hashable | None = None
+        self._expired_until_s = -TIME_TOLERANCE_S
+        self._retimed_at_s = -math.inf
+        self._oldest_when_retimed_s = -math.inf
 
     @property
     def deadline_s(self) -> float:
@@ -48,7 +51,8 @@ class Watchdog:
             raise WriteRefusedError(Refusal.AHEAD)
         # A request that timed out at the client can still arrive, after its successors.
         overtaken = self.heartbeat_s is not None and heartbeat_s < self.heartbeat_s
-        if overtaken or now_s - heartbeat_s > self.timeout_s / 2:
+        expired = heartbeat_s <= self._expired_until_s
+        if overtaken or expired or heartbeat_s < self._oldest_fresh_s(now_s):
             raise WriteRefusedError(Refusal.STALE)
         self._owner, self._fed_at_s, self.heartbeat_s = writer, now_s, heartbeat_s
 
@@ -61,9 +65,25 @@ class Watchdog:
         """Do not count this much time against the writer."""
         self._fed_at_s += duration_s
 
+    def expire(self, time_s: float) -> None:
+        """Refuse from now on any answer to a sample taken at or before this time."""
+        self._expired_until_s = time_s
+
+    def retime(self, timeout_s: float, now_s: float) -> None:
+        """Change the time-out. The share of it that is left stays, and fresh samples stay fresh."""
+        if timeout_s == self.timeout_s:
+            return
+        self._oldest_when_retimed_s, self._retimed_at_s = self._oldest_fresh_s(now_s), now_s
+        self._fed_at_s = now_s - (now_s - self._fed_at_s) * timeout_s / self.timeout_s
+        self.timeout_s = timeout_s
+
     def check(self, now_s: float) -> bool:
         """Trip if the deadline has come, and say whether it did just now."""
         if now_s < self.deadline_s - TIME_TOLERANCE_S:
             return False
         self.tripped, self._owner, self._fed_at_s = True, None, math.inf
         return True
+
+    def _oldest_fresh_s(self, now_s: float) -> float:
+        oldest_s = now_s - self.timeout_s / 2
+        return self._oldest_when_retimed_s if oldest_s <= self._retimed_at_s else oldest_s

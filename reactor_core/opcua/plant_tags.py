@@ -11,6 +11,16 @@ TRIP_REASON = "Status.TripReason"
 HEARTBEAT = "Watchdog.Heartbeat"
 WATCHDOG_TRIPPED = "Watchdog.Tripped"
 
+RESET_TRIP = "ResetTrip"
+PAUSE = "Sim.Pause"
+RESUME = "Sim.Resume"
+RESET = "Sim.Reset"
+SET_SPEED = "Sim.SetSpeed"
+STEP = "Sim.Step"
+INJECT_FAULT = "Sim.InjectFault"
+CLEAR_FAULTS = "Sim.ClearFaults"
+RAMP_PARAMETER = "Sim.RampParameter"
+
 
 def measurement(name: str) -> str:
     return f"Measurements.{name}"

@@ -1,0 +1,91 @@
+"""The emulator as a service: a live process behind a guarded OPC UA server."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+
+from plant_emulator.catalog import plant_catalog
+from plant_emulator.config import PlantSetup
+from plant_emulator.display import Display
+from plant_emulator.live import STALL_WALL_S, LiveProcess, check_speed
+from plant_emulator.methods import METHODS
+from plant_emulator.writes import Writes
+from reactor_core.network import Endpoint
+from reactor_core.opcua.handler import Client, Status, WriteRequest
+from reactor_core.opcua.server import guarded_server
+from reactor_core.opcua.tags import Value
+from reactor_core.opcua.values import TagValues
+
+TICK_WALL_S = STALL_WALL_S / 2
+"""How often subscribers hear of the numbers that change all the time."""
+_BREATH_WALL_S = 0.001
+"""Between the slices of a lagging plant: long enough for a waiting request to be answered."""
+
+
+async def serve(
+    setup: PlantSetup,
+    endpoint: Endpoint,
+    *,
+    speed: float | None = None,
+    paused: bool = False,
+    stop: asyncio.Event,
+    on_ready: Callable[[], None] | None = None,
+) -> None:
+    """Run the plant until `stop` is set, by default at the rig's speed."""
+    speed = setup.config.speed if speed is None else speed
+    check_speed(speed)
+
+    def start_plant(values: TagValues) -> _Emulator:
+        return _Emulator(LiveProcess(setup, speed, paused), values)
+
+    catalog = plant_catalog(setup.plant)
+    async with guarded_server(catalog, endpoint, "--plant-port", start_plant) as emulator:
+        await emulator.before_read()
+        if on_ready:
+            on_ready()
+        await emulator.run(stop)
+
+
+class _Emulator:
+    """Brings the plant up to the present before each request, and on a tick between requests."""
+
+    def __init__(self, live: LiveProcess, values: TagValues) -> None:
+        self._live = live
+        self._values = values
+        self._display = Display(live, values)
+        self._writes = Writes(live.process.plant)
+        # Only a long Step holds this across a wait. Meanwhile changes queue up behind it, and
+        # reads see the instant before it: a look at the sensors would draw noise.
+        self._changing = asyncio.Lock()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        clock = asyncio.get_running_loop().time
+        notified_at = clock()
+        while not stop.is_set():
+            await asyncio.sleep(_BREATH_WALL_S if self._live.lag_wall_s else TICK_WALL_S)
+            await self.before_read()
+            if clock() - notified_at >= TICK_WALL_S:
+                notified_at = clock()
+                await self._values.notify()
+
+    async def before_read(self) -> None:
+        if not self._changing.locked():
+            self._live.catch_up()
+            await self._display.refresh()
+
+    async def write(self, request: WriteRequest) -> Mapping[str, Status]:
+        async with self._changing:
+            self._live.catch_up()
+            if self._live.process.watchdog.tripped:
+                await self._display.refresh()  # this write may clear a trip that nobody has seen
+            refused = self._writes.apply(self._live.process, request)
+            await self._display.refresh()
+            return refused
+
+    async def call(self, client: Client, method_id: str, arguments: Sequence[Value]) -> None:
+        async with self._changing:
+            self._live.catch_up()
+            await METHODS[method_id](self._live, *arguments)
+            await self._display.refresh()
+
+    def disconnected(self, client: Client) -> None:
+        self._live.process.watchdog.release(client)
