@@ -15,6 +15,7 @@ from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 
 _POINTS_PER_RANGE = 4
+_POINTS_AT_THE_PEAK = 41
 _FREQUENCIES = np.geomspace(1e-5, np.pi, 600)
 
 
@@ -75,9 +76,16 @@ def spectral_radius(plant: Discrete, controller: Discrete) -> float:
 
 def peak_sensitivity(plant: Discrete, controller: Discrete) -> float:
     """Ms: the largest sensitivity of any one loop, opened at the plant's input."""
-    loop = controller.response(_FREQUENCIES) @ plant.response(_FREQUENCIES)
-    sensitivity = np.linalg.inv(np.eye(loop.shape[-1]) - loop)
-    return float(np.max(np.abs(np.diagonal(sensitivity, axis1=1, axis2=2))))
+
+    def magnitudes(angles: Array) -> Array:
+        loop = controller.response(angles) @ plant.response(angles)
+        sensitivity = np.linalg.inv(np.eye(loop.shape[-1]) - loop)
+        return np.asarray(np.abs(np.diagonal(sensitivity, axis1=1, axis2=2)).max(axis=1))
+
+    # A sharp peak falls between the points of the grid, so look again around the highest.
+    highest = int(np.argmax(magnitudes(_FREQUENCIES)))
+    around = _FREQUENCIES[max(highest - 1, 0) : highest + 2]
+    return float(np.max(magnitudes(np.geomspace(around[0], around[-1], _POINTS_AT_THE_PEAK))))
 
 
 def setpoint_grid(ranges: Mapping[str, tuple[float, float]]) -> list[dict[str, float]]:
