@@ -9,6 +9,7 @@ from plant_emulator.process import Process
 from plant_emulator.watchdog import Refusal, WriteRefusedError
 from reactor_core.errors import BadInputError
 from reactor_core.opcua import plant_tags as ids
+from reactor_core.opcua.guard import status_name
 from reactor_core.opcua.handler import Status, WriteRequest
 from reactor_core.plant import Plant
 
@@ -32,8 +33,9 @@ class Writes:
     def apply(self, process: Process, request: WriteRequest) -> dict[str, Status]:
         """Act on the request, and return the status of each value refused."""
         numbers = {tag: value for tag, value in request.values.items() if isinstance(value, float)}
-        for tag, status in list(request.refused.items())[:1]:
-            self._complain(request, f"{tag}: {ua.StatusCode(ua.UInt32(status)).name}")
+        if request.refused:
+            reasons = (f"{tag}: {status_name(status)}" for tag, status in request.refused.items())
+            self._complain(request, "; ".join(reasons))
         if ids.HEARTBEAT in numbers or ids.HEARTBEAT in request.refused:
             if not request.is_intact:
                 return dict.fromkeys(numbers, ua.StatusCodes.BadOperationAbandoned)

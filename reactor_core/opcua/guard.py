@@ -23,6 +23,10 @@ class ItemRefusedError(Exception):
         self.status = status
 
 
+def status_name(status: Status) -> str:
+    return str(ua.StatusCode(ua.UInt32(status)).name)
+
+
 def written_value(tag: Tag, item: ua.WriteValue) -> Value:
     """The value that one item of a Write gives a tag. The client's timestamps are dropped."""
     if not tag.writable:
@@ -52,7 +56,7 @@ def argument_values(method: Method, variants: Sequence[ua.Variant]) -> list[Valu
         try:
             values.append(_scalar(argument.type, variant))
         except ItemRefusedError as refusal:
-            reason = f"{argument.name}, a {argument.type}: {ua.StatusCode(refusal.status).name}"
+            reason = f"{argument.name}, a {argument.type}: {status_name(refusal.status)}"
             raise CallRefusedError(ua.StatusCodes.BadInvalidArgument, reason) from None
     return values
 

@@ -11,6 +11,7 @@ from typing import Any
 from asyncua import ua
 from asyncua.server.internal_subscription import InternalSubscription
 from asyncua.server.monitored_item_service import MonitoredItemData, MonitoredItemService
+from asyncua.ua.uaprotocol_auto import DataChangeFilter  # as decoded; `ua` has a subclass of it
 
 from reactor_core.opcua.handler import Status
 from reactor_core.opcua.nodes import our_id
@@ -76,7 +77,7 @@ class MonitoredItems(MonitoredItemService):
         if reported is None or reported.StatusCode != new.StatusCode:
             return True
         before, after = (value.Value and value.Value.Value for value in (reported, new))
-        rule = item.filter if isinstance(item.filter, ua.DataChangeFilter) else None
+        rule = item.filter if isinstance(item.filter, DataChangeFilter) else None
         if rule is None:
             return _differs(before, after, 0.0)
         if rule.Trigger == ua.DataChangeTrigger.Status:
@@ -87,14 +88,14 @@ class MonitoredItems(MonitoredItemService):
         is_newer = reported.SourceTimestamp != new.SourceTimestamp
         return (follows_time and is_newer) or _differs(before, after, 0.0)
 
-    def _band(self, item: MonitoredItemData, rule: ua.DataChangeFilter) -> float:
+    def _band(self, item: MonitoredItemData, rule: DataChangeFilter) -> float:
         tag = self._tag(item.read_value_id)
         if rule.DeadbandType == ua.DeadbandType.Percent and tag and tag.limits:
-            return rule.DeadbandValue / 100 * (tag.limits[1] - tag.limits[0])
-        return rule.DeadbandValue
+            return float(rule.DeadbandValue) / 100 * (tag.limits[1] - tag.limits[0])
+        return float(rule.DeadbandValue)
 
     def _judge_filter(self, target: ua.ReadValueId | None, rule: object) -> Status:
-        if not isinstance(rule, ua.DataChangeFilter) or rule.DeadbandType == ua.DeadbandType.None_:
+        if not isinstance(rule, DataChangeFilter) or rule.DeadbandType == ua.DeadbandType.None_:
             return ua.StatusCodes.Good
         tag = self._tag(target)
         if tag is None or tag.type is not DataType.DOUBLE:
