@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from controller_service.tag_map import TagMap
 from reactor_core.files import FormatVersion, NonNegative, Number, Positive, Schema, load_toml
+from reactor_core.network import check_opcua_url
 
 MAX_LOOPS = 64
 
@@ -45,7 +46,7 @@ class LoopConfig(Schema):
     resume_after_watchdog: bool = True
     reference_filter_s: Positive | None = None
     """Offers the option `reference_filter`: a first-order lag on the set-points."""
-    plant_url: str | None = None
+    plant_url: Annotated[str, AfterValidator(check_opcua_url)] | None = None
     tags: TagMap | None = None
 
     @model_validator(mode="after")

@@ -62,6 +62,9 @@ class Certificate(Schema):
     """What the law needs to recheck the claim, such as a Lyapunov matrix."""
 
 
+NO_CERTIFICATE = Certificate(claim="none", statement="Nothing has been checked about these gains.")
+
+
 class Design(DesignHeader):
     """All that synthesis hands the service."""
 

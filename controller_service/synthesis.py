@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from controller_service.design import (
+    NO_CERTIFICATE,
     Certificate,
     Design,
     DesignHeader,
@@ -61,9 +62,6 @@ class Problem:
             certificate=certificate or NO_CERTIFICATE,
             specification_sha256=specification_digest(specification),
         )
-
-
-NO_CERTIFICATE = Certificate(claim="none", statement="Nothing has been checked about these gains.")
 
 
 def specification_digest(specification: Specification) -> str:

@@ -4,10 +4,25 @@ import errno
 import ipaddress
 import socket
 from dataclasses import dataclass
+from urllib.parse import urlsplit
 
-from reactor_core.errors import BadInputError
+from reactor_core.errors import BadInputError, quote
 
 LOOPBACK = "127.0.0.1"
+_WILDCARDS = {"0.0.0.0": LOOPBACK, "::": "::1"}
+
+
+def check_opcua_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        is_sound = parts.scheme == "opc.tcp" and parts.hostname and parts.port
+    except ValueError:
+        is_sound = False
+    if "@" in url:
+        raise BadInputError("a URL is shown in logs, so it may not hold a user or a password")
+    if not is_sound:
+        raise BadInputError(f"{quote(url)} must have the form opc.tcp://HOST:PORT")
+    return url
 
 
 @dataclass(frozen=True)
@@ -28,17 +43,23 @@ class Endpoint:
         """The name to give clients. A wildcard address is none that they could reach."""
         if self.advertise_host:
             return self.advertise_host
-        return socket.gethostname() if self.host in ("0.0.0.0", "::") else self.host
+        return socket.gethostname() if self.host in _WILDCARDS else self.host
 
     def url(self, scheme: str) -> str:
-        host = self.public_host
+        return self._url(scheme, self.public_host)
+
+    def local_url(self, scheme: str) -> str:
+        """For a client on this machine."""
+        return self._url(scheme, _WILDCARDS.get(self.host, self.host))
+
+    def _url(self, scheme: str, host: str) -> str:
         return f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
 
     def listen(self, flag: str) -> socket.socket:
         """Bind the port, or say why not and which `flag` chooses another."""
         family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
         try:
-            return socket.create_server((self.host, self.port), family=family)
+            listener = socket.create_server((self.host, self.port), family=family)
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
                 raise BadInputError(
@@ -48,3 +69,6 @@ class Endpoint:
             raise BadInputError(
                 f"cannot listen on {self.host} port {self.port}: {error.strerror}"
             ) from None
+        # Connections inherit it; asyncio sets it only on the listeners that it made itself.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return listener

@@ -22,8 +22,3 @@ class Pacer:
         following = self._index + 1
         self._index = max(following, int((now - self._origin) / self._period) + 1)
         return self._index - following
-
-    def change_period(self, period: float, now: float) -> None:
-        """Keep the phase: the part of the old period still to run becomes that part of the new."""
-        remaining = max(self.deadline - now, 0.0) / self._period
-        self._period, self._origin, self._index = period, now + remaining * period, 0

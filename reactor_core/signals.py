@@ -46,9 +46,8 @@ class Signal:
 
     def check(self, value: float) -> None:
         if not self.contains(value):
-            raise BadInputError(
-                f"{self.name} = {value} is outside {self.low:g} to {self.high:g} {self.unit}".strip()
-            )
+            allowed = f"{self.low:g} to {self.high:g} {self.unit}".strip()
+            raise BadInputError(f"{self.name} = {value} is outside {allowed}")
 
 
 class Quality(StrEnum):
@@ -63,6 +62,10 @@ class Reading(NamedTuple):
 
     value: float | None
     quality: Quality
+
+    def aged(self) -> "Reading":
+        """The same reading, known to be old."""
+        return self if self.quality is Quality.BAD else Reading(self.value, Quality.STALE)
 
 
 NO_READING = Reading(None, Quality.BAD)

@@ -13,7 +13,7 @@ _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE
 
 
 def is_rig(folder: Path) -> bool:
-    """A rig that drives a real plant has no `plant.toml`, and one for a PLC no `controller.toml`."""
+    """Either file will do: a rig for a real plant or a foreign controller needs only one."""
     return (folder / "plant.toml").is_file() or (folder / "controller.toml").is_file()
 
 

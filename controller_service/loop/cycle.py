@@ -10,11 +10,11 @@ from controller_service.loop.active_law import ActiveLaw
 from controller_service.loop.commands import Command, Settings
 from controller_service.loop.estimation import share_observers
 from controller_service.loop.modes import Mode, Obstacle, actual_mode
-from controller_service.loop.record import PlantView, Record
+from controller_service.loop.record import PlantView, Record, offline_record
 from controller_service.loop.screening import describe_failure, good_values, read_back, screen
 from controller_service.loop.setpoints import SetpointPath
 from controller_service.loop.setup import LoopSetup
-from reactor_core.signals import NO_READING, TIME_TOLERANCE_S, Reading, Values
+from reactor_core.signals import TIME_TOLERANCE_S, Reading, Values
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Loop:
             name: SetpointPath(settings.setpoints[name], own.rate_per_s, config.reference_filter_s)
             for name, own in config.setpoints.items()
         }
-        self._outputs: dict[str, float] | None = None
+        self._outputs: Values | None = None
         """The last command; None while the loop does not know what the plant applies."""
         self._manual_moves: dict[str, float] = {}
         self._last_view: PlantView | None = None
@@ -85,9 +85,7 @@ class Loop:
         self._outputs = None
         self._manual_moves.clear()
         self._law.disengage()
-        mode, _ = actual_mode(self._settings.mode, {Obstacle.NO_PLANT: reason})
-        unknown = dict.fromkeys(self.setup.measurements, NO_READING)
-        return self._record(None, mode, reason, unknown, estimates={}, drives_plant=False)
+        return offline_record(self.setup, self._settings, reason)
 
     def step(self, view: PlantView) -> Record:
         """One sample. Whatever the plant and the law do, its outputs are finite and in range."""
@@ -113,21 +111,33 @@ class Loop:
         self._latch_plant_trips(view)
         mode, reason = self._decide(readings, good, connected_s)
         if mode is Mode.AUTO:
-            mode, reason = self._control(good, outputs)
+            outputs, mode, reason = self._control(good, outputs)
         if mode is not Mode.AUTO:
             self._law.disengage()
         # A write would clear the watchdog's trip, which must stand until the operator has seen it.
         drives_plant = not (mode is Mode.FAILSAFE and view.watchdog_tripped)
         if mode is Mode.MANUAL:
-            self._outputs = outputs | self._manual_moves
+            outputs = {**outputs, **self._manual_moves}
         elif mode is Mode.FAILSAFE and drives_plant:
-            self._outputs = dict(self.setup.config.safe_outputs)
+            outputs = dict(self.setup.config.safe_outputs)
 
         self._manual_moves.clear()
-        self._last_view, self._start = view, None
+        self._outputs, self._last_view, self._start = outputs, view, None
         estimation = self._estimations.get(self._settings.design)
-        estimates = estimation.estimates if estimation else {}
-        return self._record(view, mode, reason, readings, estimates, drives_plant)
+        ramped = {name: path.ramped for name, path in self._paths.items()}
+        return Record(
+            time_s=view.time_s,
+            run_id=view.run_id,
+            mode=self._settings.mode,
+            actual_mode=mode,
+            reason=reason,
+            design=self._settings.design,
+            setpoints={**ramped, **self._law.inner_setpoints},
+            measurements=readings,
+            estimates=estimation.estimates if estimation else {},
+            outputs=outputs,
+            drives_plant=drives_plant,
+        )
 
     def _activate_design(self) -> ActiveLaw:
         name = self._settings.design
@@ -140,10 +150,11 @@ class Loop:
             return None
         return view.time_s - last.time_s
 
-    def _latch(self, reason: str) -> None:
+    def _latch(self, reason: str) -> str:
         """Go to failsafe until a mode is requested again. The first cause is the one shown."""
         if self._settings.failsafe_reason is None:
             self._settings = self._settings.model_copy(update={"failsafe_reason": reason})
+        return self._settings.failsafe_reason or reason
 
     def _latch_plant_trips(self, view: PlantView) -> None:
         if view.trip_reason:
@@ -171,48 +182,25 @@ class Loop:
         }
         return actual_mode(self._settings.mode, obstacles)
 
-    def _control(self, good: Values, outputs: Values) -> tuple[Mode, str | None]:
-        """Let the law move the outputs, and return the mode that results."""
+    def _control(self, good: Values, outputs: Values) -> tuple[Values, Mode, str | None]:
+        """Let the law move the outputs. If it cannot, they stay, and the mode says why."""
         estimation = self._estimations.get(self._settings.design)
         if estimation and estimation.failure:
-            self._latch(f"the observer failed: {estimation.failure}")
-        elif estimation and not estimation.is_warm:
+            return outputs, Mode.FAILSAFE, self._latch(f"the observer failed: {estimation.failure}")
+        if estimation and not estimation.is_warm:
             self._law.disengage()
-            return Mode.AUTO, "the outputs are held while the observer warms up"
-        else:
-            filtered = {name: path.filtered for name, path in self._paths.items()}
-            estimates = estimation.estimates if estimation else {}
-            setpoints = self._settings.setpoints | filtered
-            # Copies, so that a law which changes its arguments changes nothing of ours.
-            sample = Sample(setpoints, good, dict(estimates), dict(outputs), dict(self._options))
-            try:
-                self._outputs = self._law.step(
-                    sample, bool(self._start and self._start.nominal_law)
-                )
-            except Exception as error:  # a user's law may raise anything
-                self._latch(f"the law failed: {describe_failure(error)}")
-        return actual_mode("auto", {Obstacle.LATCHED_FAULT: self._settings.failsafe_reason})
-
-    def _record(
-        self,
-        view: PlantView | None,
-        mode: Mode,
-        reason: str | None,
-        readings: Mapping[str, Reading],
-        estimates: Values,
-        drives_plant: bool,
-    ) -> Record:
-        ramped = {name: path.ramped for name, path in self._paths.items()}
-        return Record(
-            time_s=view.time_s if view else None,
-            run_id=view.run_id if view else None,
-            mode=self._settings.mode,
-            actual_mode=mode,
-            reason=reason,
-            design=self._settings.design,
-            setpoints={**ramped, **self._law.inner_setpoints},
-            measurements=readings,
-            estimates=estimates,
-            outputs=self._outputs or {},
-            drives_plant=drives_plant,
+            return outputs, Mode.AUTO, "the outputs are held while the observer warms up"
+        filtered = {name: path.filtered for name, path in self._paths.items()}
+        # Copies, so that a law which changes its arguments changes nothing of ours.
+        sample = Sample(
+            setpoints=self._settings.setpoints | filtered,
+            measurements=good,
+            estimates=dict(estimation.estimates) if estimation else {},
+            outputs=dict(outputs),
+            options=dict(self._options),
         )
+        start_nominal = self._start is not None and self._start.nominal_law
+        try:
+            return self._law.step(sample, start_nominal), Mode.AUTO, None
+        except Exception as error:  # a user's law may raise anything
+            return outputs, Mode.FAILSAFE, self._latch(f"the law failed: {describe_failure(error)}")

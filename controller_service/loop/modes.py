@@ -20,14 +20,13 @@ class Mode(StrEnum):
 
 
 class Obstacle(Enum):
-    NO_PLANT = auto()
     LATCHED_FAULT = auto()
     BAD_MEASUREMENT = auto()
 
 
 # The first row that applies decides: (obstacle, requests that it overrides, resulting mode).
+# Without a plant there is no sample to decide on, and the mode is offline.
 _PRECEDENCE = (
-    (Obstacle.NO_PLANT, ("manual", "auto"), Mode.OFFLINE),
     (Obstacle.LATCHED_FAULT, ("manual", "auto"), Mode.FAILSAFE),
     (Obstacle.BAD_MEASUREMENT, ("auto",), Mode.HOLD),
 )

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from controller_service.config import RequestedMode
+from controller_service.loop.commands import Settings
 from controller_service.loop.modes import Mode
-from reactor_core.signals import Reading, Values
+from controller_service.loop.setup import LoopSetup
+from reactor_core.signals import NO_READING, Reading, Values
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,3 +43,20 @@ class Record:
     outputs: Values
     drives_plant: bool
     """Whether `outputs` are to be written. If not, they are what the plant applies by itself."""
+
+
+def offline_record(setup: LoopSetup, settings: Settings, reason: str) -> Record:
+    """A record that knows nothing of the plant."""
+    return Record(
+        time_s=None,
+        run_id=None,
+        mode=settings.mode,
+        actual_mode=Mode.OFFLINE,
+        reason=reason,
+        design=settings.design,
+        setpoints={},
+        measurements=dict.fromkeys(setup.measurements, NO_READING),
+        estimates={},
+        outputs={},
+        drives_plant=False,
+    )

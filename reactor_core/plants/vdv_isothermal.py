@@ -1,5 +1,7 @@
 """The isothermal Van de Vusse reactor: A → B → C and 2A → D in a stirred tank."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from reactor_core.numerics import Array
@@ -17,7 +19,7 @@ class VanDeVusse(Plant):
 
     time_unit_s = 60.0
     max_step_s = 0.6
-    states = (_CA, _CB)
+    states: ClassVar[tuple[Signal, ...]] = (_CA, _CB)
     inputs = (Signal("d", "1/min", 0.0, 3.0, 4 / 7, "Dilution rate: feed flow over volume"),)
     measurements = (_CB,)
 

@@ -1,8 +1,8 @@
 """A PID's tuning is given. With a model, its stability is certified; without one, nothing is."""
 
-from controller_service.design import Certificate
+from controller_service.design import NO_CERTIFICATE, Certificate
 from controller_service.laws.pid.law import PidGains
-from controller_service.synthesis import NO_CERTIFICATE, Problem, Solution
+from controller_service.synthesis import Problem, Solution
 
 _LOCAL_STABILITY = Certificate(
     claim="sampled_local_stability",

@@ -1,0 +1,118 @@
+"""What the station and the control process say to each other, over a private socket pair."""
+
+import asyncio
+import pickle
+import socket
+import struct
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from controller_service.config import LoopConfig
+from controller_service.design import Design
+from controller_service.loading import build_law
+from controller_service.loop.commands import Command, Settings
+from controller_service.loop.cycle import Start
+from controller_service.loop.record import Record
+from controller_service.loop.setup import LoopSetup, set_up_loop
+
+_LENGTH = struct.Struct("!I")
+_BACKLOG_LIMIT_BYTES = 4 * 2**20
+
+
+@dataclass(frozen=True)
+class LoopLaunch:
+    """A loop as plain data. It carries the designs, which may since have changed on disk."""
+
+    config: LoopConfig
+    folder: Path
+    designs: dict[str, Design]
+    check_setpoints: bool
+    plant_url: str
+    settings: Settings
+    start: Start
+
+    def set_up(self) -> LoopSetup:
+        laws = {name: build_law(design, self.folder) for name, design in self.designs.items()}
+        setup = set_up_loop(self.config, self.folder, laws)
+        return replace(setup, check_setpoints=self.check_setpoints)
+
+
+@dataclass(frozen=True)
+class Launch:
+    """The station's first message."""
+
+    loops: tuple[LoopLaunch, ...]
+
+
+@dataclass(frozen=True)
+class Apply:
+    """A command that the station has judged and stored."""
+
+    loop: str
+    command: Command
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    period_wall_s: float | None = None
+    """None while the plant is paused or out of reach."""
+    cycles: int = 0
+    missed: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """A look at the plant. Between samples and during a pause it has no new record."""
+
+    loop: str
+    record: Record | None
+    speed: float | None
+    timing: Timing
+    utc: float
+    monotonic: float
+    """When the look was taken. The two processes share this clock."""
+
+
+@dataclass(frozen=True)
+class SettingsChanged:
+    """The answer to `Apply`; also sent when a loop latches a fault or has learned something."""
+
+    loop: str
+    settings: Settings
+    refusal: str | None = None
+
+
+Message = Launch | Apply | Report | SettingsChanged
+
+
+class Channel:
+    """Sending never waits."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader = reader
+        self._writer = writer
+
+    @classmethod
+    async def over(cls, end: socket.socket) -> "Channel":
+        return cls(*await asyncio.open_connection(sock=end))
+
+    @property
+    def is_backed_up(self) -> bool:
+        return self._writer.transport.get_write_buffer_size() > _BACKLOG_LIMIT_BYTES
+
+    def send(self, message: Message) -> None:
+        if not self._writer.is_closing():
+            body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+            self._writer.write(_LENGTH.pack(len(body)) + body)
+
+    async def receive(self) -> Message | None:
+        """None once the other side has gone."""
+        try:
+            (length,) = _LENGTH.unpack(await self._reader.readexactly(_LENGTH.size))
+            message: Message = pickle.loads(await self._reader.readexactly(length))
+        except (asyncio.IncompleteReadError, ConnectionError):
+            return None
+        return message
+
+    def close(self) -> None:
+        self._writer.transport.abort()

@@ -1,0 +1,70 @@
+"""The web application, and the server that runs it."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Iterator, Mapping
+
+import uvicorn
+from fastapi import FastAPI
+from fastapi.responses import RedirectResponse
+from fastapi_offline import FastAPIOffline
+
+from controller_service.station.desk import Desk
+from controller_service.station.rest import health, loops, stream
+from controller_service.station.rest.bodies import BoundedJsonBodies
+from controller_service.station.rest.problems import answer_errors_with_problems
+
+API_PREFIX = "/api/v1"
+_SHUTDOWN_WALL_S = 1
+
+
+def build_app(desks: Mapping[str, Desk], stop: asyncio.Event) -> FastAPI:
+    app: FastAPI = FastAPIOffline(
+        title="reactorloop controller",
+        version="1",
+        description=(
+            "Times ending `_s` are plant seconds, and those ending `_wall_s` wall-clock seconds. "
+            "A change is accepted whole or not at all, is stored before it is answered, and acts "
+            "from the next sample."
+        ),
+        redoc_url=None,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.desks = desks
+    app.state.streams = stream.Streams(stop)
+    app.add_middleware(BoundedJsonBodies)
+    answer_errors_with_problems(app)
+    for router in (loops.router, stream.router):
+        app.include_router(router, prefix=API_PREFIX)
+    app.include_router(health.router)
+
+    @app.get("/", include_in_schema=False)
+    async def to_the_docs() -> RedirectResponse:
+        return RedirectResponse("docs")
+
+    return app
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """The station handles signals itself, since it has more to stop than this server."""
+        yield
+
+
+async def serve_http(app: FastAPI, listener: socket.socket, stop: asyncio.Event) -> None:
+    config = uvicorn.Config(
+        app,
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        timeout_graceful_shutdown=_SHUTDOWN_WALL_S,
+    )
+    server = _Server(config)
+    async with asyncio.TaskGroup() as group:
+        group.create_task(server.serve([listener]))
+        await stop.wait()
+        server.should_exit = True

@@ -1,0 +1,147 @@
+"""The routes that show and steer loops."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Body, Depends, HTTPException, Path, Query, Request, Response
+from pydantic import StrictBool
+
+from controller_service.config import RequestedMode
+from controller_service.design import NO_CERTIFICATE, Design
+from controller_service.loop.commands import Command
+from controller_service.station.desk import Desk
+from controller_service.station.rest.problems import documented
+from controller_service.station.rest.views import DesignInfo, LoopSignals, LoopState
+from reactor_core.errors import unknown_name
+from reactor_core.files import Number, Schema
+
+_LONGEST_RAMP_S = 1e7
+
+NO_SUCH_LOOP = documented({404: "There is no such loop", 422: "A value is not allowed"})
+_REFUSALS = NO_SUCH_LOOP | documented(
+    {
+        400: "The body is not text",
+        409: "Not in the present mode",
+        413: "The body is too large",
+        503: "The change could not be stored, and was not made",
+    }
+)
+
+router = APIRouter(prefix="/loops", tags=["loops"])
+
+
+async def all_desks(request: Request) -> dict[str, Desk]:
+    desks: dict[str, Desk] = request.app.state.desks
+    return desks
+
+
+AllDesks = Annotated[dict[str, Desk], Depends(all_desks)]
+
+
+async def _named_desk(desks: AllDesks, loop: Annotated[str, Path(examples=["reactor"])]) -> Desk:
+    if loop not in desks:
+        raise HTTPException(404, unknown_name("loop", loop, desks))
+    return desks[loop]
+
+
+NamedDesk = Annotated[Desk, Depends(_named_desk)]
+Numbers = dict[str, Number]
+
+
+class ModeRequest(Schema):
+    mode: RequestedMode
+
+
+class DesignRequest(Schema):
+    design: str
+
+
+async def _submit(desk: Desk, command: Command) -> LoopState:
+    await desk.submit(command)
+    return LoopState.of(desk)
+
+
+@router.get("")
+async def list_loops(desks: AllDesks) -> list[LoopState]:
+    return [LoopState.of(desk) for desk in desks.values()]
+
+
+@router.get("/{loop}", responses=NO_SUCH_LOOP)
+async def get_state(desk: NamedDesk) -> LoopState:
+    return LoopState.of(desk)
+
+
+@router.put("/{loop}/setpoints", responses=_REFUSALS)
+async def set_setpoints(
+    desk: NamedDesk,
+    setpoints: Annotated[Numbers, Body(examples=[{"cB": 1.15}], min_length=1)],
+    ramp_s: Annotated[
+        float, Query(ge=0, le=_LONGEST_RAMP_S, description="Plant seconds to get there in.")
+    ] = 0.0,
+) -> LoopState:
+    """Change any of the set-points, in any mode."""
+    return await _submit(desk, Command(setpoints=setpoints, ramp_s=ramp_s))
+
+
+@router.put("/{loop}/mode", responses=_REFUSALS)
+async def set_mode(desk: NamedDesk, request: ModeRequest) -> LoopState:
+    """Request manual or auto. Either releases a latched failsafe, and neither causes a bump."""
+    return await _submit(desk, Command(mode=request.mode))
+
+
+@router.put("/{loop}/outputs", responses=_REFUSALS)
+async def set_outputs(
+    desk: NamedDesk, outputs: Annotated[Numbers, Body(examples=[{"d": 0.5}], min_length=1)]
+) -> LoopState:
+    """Move any of the outputs, while manual is requested and the plant is connected."""
+    return await _submit(desk, Command(outputs=outputs))
+
+
+@router.put("/{loop}/design", responses=_REFUSALS)
+async def set_design(desk: NamedDesk, request: DesignRequest) -> LoopState:
+    """Switch to another of the loaded designs, without a bump."""
+    return await _submit(desk, Command(design=request.design))
+
+
+@router.put("/{loop}/options", responses=_REFUSALS)
+async def set_options(
+    desk: NamedDesk,
+    options: Annotated[
+        dict[str, StrictBool], Body(examples=[{"reference_filter": True}], min_length=1)
+    ],
+) -> LoopState:
+    """Switch any of the options that the state lists."""
+    return await _submit(desk, Command(options=options))
+
+
+@router.get("/{loop}/signals", responses=NO_SUCH_LOOP)
+async def get_signals(desk: NamedDesk) -> LoopSignals:
+    """Units and limits."""
+    return LoopSignals.of(desk)
+
+
+@router.get("/{loop}/designs", responses=NO_SUCH_LOOP)
+async def list_designs(desk: NamedDesk) -> list[DesignInfo]:
+    """The loaded designs and their certificates."""
+    return [DesignInfo.of(desk, name) for name in desk.setup.designs]
+
+
+@router.get("/{loop}/learned", responses=NO_SUCH_LOOP, response_model=Design)
+async def get_learned_design(desk: NamedDesk) -> Response:
+    """The active design with the gains that it has learned, as a design file to save."""
+    name = desk.settings.design
+    if name not in desk.settings.learned:
+        raise HTTPException(404, f"the design {name!r} has learned nothing")
+    changes = {
+        "gains": desk.settings.learned[name].gains,
+        "origin": f"Learned on a live loop, starting from the design {name}.",
+        "certificate": NO_CERTIFICATE,
+        "specification_sha256": None,
+    }
+    design = desk.setup.designs[name].design.model_copy(update=changes)
+    return Response(design.to_json(), media_type="application/json")
+
+
+@router.delete("/{loop}/learned", responses=_REFUSALS)
+async def forget_learned(desk: NamedDesk) -> LoopState:
+    """Go back to the gains of the active design's file, without a bump."""
+    return await _submit(desk, Command(forget_learned=True))

@@ -1,0 +1,56 @@
+"""A loop's state as server-sent events."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+
+from fastapi import APIRouter, HTTPException, Request
+from fastapi.responses import StreamingResponse
+
+from controller_service.station.desk import Desk
+from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
+from controller_service.station.rest.problems import documented
+from controller_service.station.rest.views import LoopState
+
+MAX_STREAMS = 64
+_SHORTEST_GAP_WALL_S = 0.05
+_LONGEST_GAP_WALL_S = 0.5
+
+router = APIRouter(prefix="/loops", tags=["loops"])
+
+
+class EventStream(StreamingResponse):
+    media_type = "text/event-stream"
+
+
+class Streams:
+    """Each stream sends the newest state and queues nothing, so a slow reader costs no memory."""
+
+    def __init__(self, stop: asyncio.Event) -> None:
+        self._stop = stop
+        self.open = 0
+
+    async def events(self, desk: Desk) -> AsyncIterator[str]:
+        self.open += 1
+        try:
+            while not self._stop.is_set():
+                yield f"data: {LoopState.of(desk).model_dump_json()}\n\n"
+                await asyncio.sleep(_SHORTEST_GAP_WALL_S)
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(desk.changed(), _LONGEST_GAP_WALL_S)
+        finally:
+            self.open -= 1
+
+
+@router.get(
+    "/{loop}/stream",
+    response_class=EventStream,
+    status_code=200,
+    responses=NO_SUCH_LOOP | documented({503: "Too many streams are open"}),
+)
+async def stream_state(desk: NamedDesk, request: Request) -> EventStream:
+    """The state after each sample: at most 20 times a second, and at least once."""
+    streams: Streams = request.app.state.streams
+    if streams.open >= MAX_STREAMS:
+        raise HTTPException(503, f"{MAX_STREAMS} streams are open already, which is the limit")
+    return EventStream(streams.events(desk), headers={"Cache-Control": "no-store"})

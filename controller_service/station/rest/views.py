@@ -1,0 +1,152 @@
+"""The documents that the API answers with, built from a desk."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+
+from pydantic import BaseModel, Field
+
+from controller_service.config import RequestedMode
+from controller_service.design import Claim
+from controller_service.loop.commands import accepted_setpoints, options_in_effect
+from controller_service.loop.modes import Mode
+from controller_service.station.desk import Desk
+from reactor_core.signals import Quality, Signal
+
+
+class Measurement(BaseModel):
+    value: float | None
+    quality: Quality
+
+
+class LoopTiming(BaseModel):
+    period_wall_s: float | None = Field(description="Null while the plant is paused or away.")
+    cycles: int = Field(description="Samples taken since the control process started.")
+    missed: int = Field(description="Samples skipped because their deadline had passed.")
+
+
+class LoopState(BaseModel):
+    """Unknown values are null."""
+
+    name: str
+    mode: RequestedMode = Field(description="What the operator has requested.")
+    actual_mode: Mode
+    reason: str | None = Field(description="Why the loop is not simply doing as requested.")
+    design: str
+    options: dict[str, bool]
+    time_s: float | None = Field(description="Plant time of the last sample.")
+    run: str | None = Field(description="Changes when the plant restarts, and its time with it.")
+    utc: datetime | None = Field(description="When the last sample was taken.")
+    speed: float | None = Field(description="Plant seconds per wall second; 0 while paused.")
+    setpoints: dict[str, float | None] = Field(description="The operator's targets.")
+    working_setpoints: dict[str, float] = Field(
+        description="As far as ramps have come, and the inner set-points of a cascade."
+    )
+    measurements: dict[str, Measurement]
+    outputs: dict[str, float | None]
+    estimates: dict[str, float] = Field(description="The observer's; these are not measurements.")
+    timing: LoopTiming
+
+    @classmethod
+    def of(cls, desk: Desk) -> "LoopState":
+        record, settings = desk.record, desk.settings
+        targets = {**record.setpoints, **settings.setpoints}
+        utc = desk.sampled_utc if record.time_s is not None else None
+        return cls(
+            name=desk.name,
+            mode=settings.mode,
+            actual_mode=record.actual_mode,
+            reason=record.reason,
+            design=settings.design,
+            options=options_in_effect(desk.setup, settings),
+            time_s=record.time_s,
+            run=record.run_id,
+            utc=None if utc is None else datetime.fromtimestamp(utc, UTC),
+            speed=desk.speed,
+            setpoints={
+                name: targets.get(name) for name in accepted_setpoints(desk.setup, settings)
+            },
+            working_setpoints=dict(record.setpoints),
+            measurements={n: Measurement(**r._asdict()) for n, r in record.measurements.items()},
+            outputs={name: record.outputs.get(name) for name in desk.setup.outputs},
+            estimates=dict(record.estimates),
+            timing=LoopTiming(**asdict(desk.timing)),
+        )
+
+
+class SignalInfo(BaseModel):
+    unit: str
+    low: float
+    high: float
+    description: str
+
+    @classmethod
+    def of(cls, signal: Signal) -> "SignalInfo":
+        return cls.model_validate(signal, from_attributes=True)
+
+
+class OutputInfo(SignalInfo):
+    auto_low: float = Field(description="The active design's limit; manual has the full range.")
+    auto_high: float
+    safe: float
+
+
+class LoopSignals(BaseModel):
+    setpoints: dict[str, SignalInfo] = Field(description="What a PUT accepts just now.")
+    measurements: dict[str, SignalInfo]
+    outputs: dict[str, OutputInfo]
+    estimates: dict[str, SignalInfo] = Field(description="What the active observer may estimate.")
+
+    @classmethod
+    def of(cls, desk: Desk) -> "LoopSignals":
+        setup = desk.setup
+        law = setup.designs[desk.settings.design].law
+        estimated = law.model.states if law.model and law.observer else ()
+        setpoints = accepted_setpoints(setup, desk.settings)
+        return cls(
+            setpoints={name: SignalInfo.of(signal) for name, signal in setpoints.items()},
+            measurements={name: SignalInfo.of(s) for name, s in setup.measurements.items()},
+            outputs={
+                name: OutputInfo(
+                    **dict(SignalInfo.of(signal)),
+                    auto_low=law.design.outputs[name][0],
+                    auto_high=law.design.outputs[name][1],
+                    safe=setup.config.safe_outputs[name],
+                )
+                for name, signal in setup.outputs.items()
+            },
+            estimates={signal.name: SignalInfo.of(signal) for signal in estimated},
+        )
+
+
+class CertificateInfo(BaseModel):
+    claim: Claim
+    statement: str
+    findings: dict[str, float] = Field(description="Recomputed when the design was loaded.")
+
+
+class DesignInfo(BaseModel):
+    name: str
+    active: bool
+    law: str
+    description: str
+    origin: str
+    sample_time_s: float
+    certificate: CertificateInfo
+    has_learned: bool = Field(description="If so, the certificate is not about the running gains.")
+
+    @classmethod
+    def of(cls, desk: Desk, name: str) -> "DesignInfo":
+        loaded = desk.setup.designs[name]
+        design, certificate = loaded.design, loaded.design.certificate
+        return cls(
+            name=name,
+            active=name == desk.settings.design,
+            law=design.law,
+            description=design.description,
+            origin=design.origin,
+            sample_time_s=design.sample_time_s,
+            certificate=CertificateInfo(
+                claim=certificate.claim, statement=certificate.statement, findings=loaded.findings
+            ),
+            has_learned=name in desk.settings.learned,
+        )

@@ -1,0 +1,72 @@
+"""The controller service from start to stop."""
+
+import asyncio
+import gc
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from controller_service.loop.commands import Settings, restore
+from controller_service.loop.cycle import Start
+from controller_service.loop.setup import LoopSetup
+from controller_service.station.desk import Desk
+from controller_service.station.rest.app import build_app, serve_http
+from controller_service.station.store import SettingsStore, claim_folder
+from controller_service.station.supervisor import Supervisor
+from reactor_core.network import Endpoint
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ServedLoop:
+    setup: LoopSetup
+    plant_url: str
+    settings: Settings | None = None
+    """In place of the stored ones, as a scenario needs."""
+    start: Start = field(default_factory=Start)
+
+
+@dataclass(frozen=True)
+class StationOptions:
+    http: Endpoint
+    data_dir: Path
+
+
+async def serve(
+    loops: Sequence[ServedLoop],
+    options: StationOptions,
+    *,
+    stop: asyncio.Event,
+    on_ready: Callable[[], None] = lambda: None,
+) -> None:
+    with ExitStack() as resources:
+        listener = resources.enter_context(options.http.listen("--http-port"))
+        resources.enter_context(claim_folder(options.data_dir))
+        store = resources.enter_context(closing(SettingsStore(options.data_dir)))
+        desks = {loop.setup.config.name: _open_desk(loop, store) for loop in loops}
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(Supervisor(desks).run())]
+            tasks += [group.create_task(desk.keep_stored()) for desk in desks.values()]
+            app = build_app(desks, stop)
+            gc.freeze()
+            on_ready()
+            await serve_http(app, listener, stop)
+            for task in tasks:
+                task.cancel()
+        for desk in desks.values():
+            await desk.store_changes()
+
+
+def _open_desk(loop: ServedLoop, store: SettingsStore) -> Desk:
+    name = loop.setup.config.name
+    stored = store.load(name)
+    settings, misfit = restore(loop.setup, loop.settings or stored)
+    if misfit:
+        log.warning("%s: starting in manual; the stored settings no longer fit: %s", name, misfit)
+    elif stored:
+        resumed = (settings.mode, settings.design, settings.setpoints)
+        log.info("%s: resuming %s with %s at %s", name, *resumed)
+    return Desk(loop.setup, settings, loop.plant_url, store, loop.start)

@@ -1,0 +1,72 @@
+"""Starts the control process, carries its messages, and replaces it if it dies or hangs."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Mapping
+
+from controller_service.messages import Channel, Launch, Report, SettingsChanged
+from controller_service.station.desk import Desk
+from reactor_core.processes import spawn, stop_child
+
+log = logging.getLogger(__name__)
+
+_CHECK_EVERY_WALL_S = 0.5
+_SILENT_CHECKS_AT_START = 120
+_SILENT_CHECKS = 10
+_RESTART_AFTER_WALL_S = (0.0, 0.5, 2.0, 5.0)
+"""By the number of starts in a row that never came to a report."""
+
+
+class Supervisor:
+    def __init__(self, desks: Mapping[str, Desk]) -> None:
+        self._desks = desks
+        self._messages = 0
+
+    async def run(self) -> None:
+        """Keep a control process running until cancelled."""
+        failed_starts = 0
+        while True:
+            reason = await self._run_one()
+            log.error("%s; starting another", reason)
+            for desk in self._desks.values():
+                desk.detach(reason)
+            failed_starts = 0 if self._messages else failed_starts + 1
+            await asyncio.sleep(_RESTART_AFTER_WALL_S[min(failed_starts, 3)])
+
+    async def _run_one(self) -> str:
+        """Run a control process to its end, and say what the end was."""
+        self._messages = 0
+        ours, theirs = socket.socketpair()
+        channel = await Channel.over(ours)
+        with theirs:
+            descriptor = theirs.fileno()
+            child = await spawn(
+                "controller_service.runtime", str(descriptor), pass_fds=[descriptor]
+            )
+        channel.send(Launch(tuple(desk.attach(channel.send) for desk in self._desks.values())))
+        relay = asyncio.create_task(self._relay(channel))
+        try:
+            has_hung = await self._watch(relay)
+        finally:
+            relay.cancel()
+            status = await stop_child(child, grace_wall_s=0.2)
+            channel.close()
+        return "the control process hung" if has_hung else f"the control process ended ({status})"
+
+    async def _relay(self, channel: Channel) -> None:
+        while isinstance(message := await channel.receive(), Report | SettingsChanged):
+            self._messages += 1
+            self._desks[message.loop].receive(message)
+
+    async def _watch(self, relay: asyncio.Task[None]) -> bool:
+        """Silence is counted in checks, not seconds, so that a stall of our own kills nobody."""
+        silent_checks = 0
+        while silent_checks < (_SILENT_CHECKS if self._messages else _SILENT_CHECKS_AT_START):
+            heard = self._messages
+            await asyncio.wait([relay], timeout=_CHECK_EVERY_WALL_S)
+            if relay.done():
+                relay.result()
+                return False
+            silent_checks = silent_checks + 1 if self._messages == heard else 0
+        return True

@@ -1,0 +1,40 @@
+"""Runs services side by side, for as long as all of them run."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import typer
+
+from reactor_core.processes import Child, spawn, stop_child
+
+log = logging.getLogger(__name__)
+
+
+def command_line(command: str, rig: Path, **flags: object) -> list[str]:
+    """The arguments of a service. Flags that are None or False are left out."""
+    arguments = [command, str(rig)]
+    for name, value in flags.items():
+        if value is not None and value is not False:
+            arguments.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
+    return arguments
+
+
+async def run_together(commands: Sequence[Sequence[str]], stop: asyncio.Event) -> None:
+    """If one ends by itself, stop the others and exit as it did."""
+    children: dict[str, Child] = {}
+    waits: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
+    try:
+        for command in commands:
+            children[command[0]] = await spawn("reactorloop", *command)
+        waits += [asyncio.create_task(child.wait()) for child in children.values()]
+        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        for name, child in children.items():
+            if child.returncode is not None and not stop.is_set():
+                log.error("the %s ended with status %d; stopping", name, child.returncode)
+                raise typer.Exit(max(child.returncode, 1))
+    finally:
+        # The last one started is the client, and goes first: it need not see its server vanish.
+        for child in reversed(children.values()):
+            await stop_child(child)

@@ -1,0 +1,5 @@
+"""`compare`, `sweep` and `replay`."""
+
+import typer
+
+app = typer.Typer()
