@@ -1,0 +1,1 @@
+"""Multivariable PI output feedback with a guaranteed cost over ranges of plant parameters."""

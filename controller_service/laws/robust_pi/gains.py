@@ -1,0 +1,73 @@
+"""What a robust PI design stores. Rates are per time unit of the model."""
+
+from collections.abc import Sized
+
+import numpy as np
+from pydantic import Field
+
+from controller_service.design import DesignHeader
+from reactor_core.errors import BadInputError
+from reactor_core.files import Count, Matrix, Positive, Range, Schema, Vector
+from reactor_core.numerics import Array
+
+_MOST_UNCERTAIN = 6  # 64 vertices, and an LMI for each
+
+
+class RobustPiGains(Schema):
+    """`u = w + kp y` and `dw/dt = ki y`, with `y` the measurement minus the set-point.
+
+    Each has a row for each output and a column for each set-point, in the signals' own units.
+    """
+
+    kp: Matrix
+    ki: Matrix
+
+    def side_by_side(self, design: DesignHeader) -> Array:
+        """`[kp | ki]`, checked against the design's signals."""
+        rows, columns = len(design.outputs), len(design.setpoints)
+        return np.hstack([as_array(key, gain, rows, columns) for key, gain in self])
+
+
+class Scales(Schema):
+    """The deviations that count as 1 in the LMIs and in the cost, in the signals' own units."""
+
+    states: tuple[Positive, ...]
+    errors: tuple[Positive, ...]
+    integrals: tuple[Positive, ...]
+    outputs: tuple[Positive, ...]
+
+
+class Requirements(Schema):
+    """The plants that the gains must hold, and the cost `∫ (q xᵀx + r uᵀu) dt` to be bounded."""
+
+    uncertain: dict[str, Range] = Field(max_length=_MOST_UNCERTAIN)
+    """Parameters of the model. Each corner of their ranges is a vertex."""
+    scales: Scales
+    state_weight: Positive
+    output_weight: Positive
+    upset: Vector
+    """The deviation of each state, in its own unit, from which the reported costs start."""
+
+
+class Evidence(Requirements):
+    """The matrices are in scaled units, on the states followed by the integrals."""
+
+    P: Matrix
+    """A common Lyapunov matrix."""
+    Pc: Matrix
+    """The cost from the state `x` is at most `xᵀ Pc x`."""
+    passes: Count
+    """How many the algorithm made; 0 for given gains."""
+
+
+def require_length(key: str, numbers: Sized, count: int, one_for_each: str) -> None:
+    if len(numbers) != count:
+        raise BadInputError(
+            f"{key}: needs a number for each {one_for_each}: {count}, not {len(numbers)}"
+        )
+
+
+def as_array(key: str, matrix: Matrix, rows: int, columns: int) -> Array:
+    if [len(row) for row in matrix] != [columns] * rows:
+        raise BadInputError(f"{key}: needs {rows} rows of {columns} numbers")
+    return np.array(matrix, dtype=np.float64)
