@@ -1,4 +1,4 @@
-"""`list` and `init`: what ships, and how to make it your own."""
+"""`list`, `init` and `check`: what ships, and how to make it your own."""
 
 import shutil
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from reactor_core.errors import BadInputError
+from reactor_core.errors import BadInputError, CheckFailedError
 
 app = typer.Typer()
 
@@ -54,3 +54,19 @@ def init(
     except OSError as error:
         raise BadInputError(f"{folder}: cannot write it: {error.strerror}") from None
     print(f"Copied {source.name} to {folder}. Run it with: reactorloop up {folder.resolve()}")
+
+
+@app.command()
+def check(rig: Annotated[str, typer.Argument(help="A shipped rig, or the folder of one.")]) -> None:
+    """Hold a rig's plant, laws and files to the contracts that the shipped ones keep."""
+    from reactorloop.contracts import check_rig
+    from reactorloop.rigs import find_rig
+
+    failures = 0
+    for subject, contract, failure in check_rig(find_rig(rig)):
+        print(
+            f"FAIL  {subject} {contract}: {failure}" if failure else f"ok    {subject} {contract}"
+        )
+        failures += failure is not None
+    if failures:
+        raise CheckFailedError(f"{failures} of the contracts do not hold")

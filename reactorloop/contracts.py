@@ -1,0 +1,203 @@
+"""What every plant and every law must do, ours and the user's alike."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controller_service.design import Specification
+from controller_service.law import AnyLaw, Sample
+from controller_service.loading import load_design
+from controller_service.loop.screening import finite_values
+from controller_service.loop.setup import LoopSetup, load_loops
+from controller_service.synthesis import specification_digest
+from plant_emulator.config import load_plant
+from reactor_core.analysis import input_scale
+from reactor_core.errors import CheckFailedError, ReactorLoopError
+from reactor_core.files import files_by_name, load_toml
+from reactor_core.plant import Plant
+from reactor_core.signals import Values, nominal_values
+from reactorloop.bench.plan import make_plan
+from reactorloop.bench.scenario import load_scenario
+
+_STEADY_DRIFT = 1e-6
+"""In spans of a state, per time unit."""
+_STEP_ERROR = 1e-4
+_BUMP = 1e-3
+"""In spans of an output."""
+_PATIENCE_SAMPLES = 1500
+_SHORT_SATURATION, _LONG_SATURATION = 100, 1000
+
+
+class Outcome(NamedTuple):
+    subject: str
+    contract: str
+    failure: str | None
+
+
+def _require(holds: object, otherwise: str) -> None:
+    if not holds:
+        raise CheckFailedError(otherwise)
+
+
+def has_the_shapes_it_declares(plant: Plant) -> None:
+    x, u = plant.nominal_state(), plant.nominal_input()
+    shapes = {"rhs": plant.rhs(x, u).shape, "outputs": plant.outputs(x).shape}
+    wanted = {"rhs": x.shape, "outputs": (len(plant.measurements),)}
+    _require(shapes == wanted, f"expected the shapes {wanted}, and got {shapes}")
+
+
+def is_steady_at_its_nominal_point(plant: Plant) -> None:
+    x = plant.nominal_state()
+    drift = np.max(np.abs(plant.rhs(x, plant.nominal_input()) / plant.state_scale()))
+    _require(drift < _STEADY_DRIFT, f"a state drifts by {drift:.2g} of its range per time unit")
+    for signal, value in zip(plant.measurements, plant.outputs(x), strict=True):
+        is_as_declared = abs(value - signal.nominal) < _STEP_ERROR * signal.span
+        _require(is_as_declared, f"{signal.name} reads {value:g}, not {signal.nominal:g}")
+
+
+def integrates_accurately(plant: Plant) -> None:
+    start, u = plant.nominal_state(), plant.nominal_input() + input_scale(plant) / 10
+    kept = start.copy()
+    coarse = plant.advance(start, u, 10 * plant.max_step_s)
+    _require(np.array_equal(start, kept), "it changes the state that is passed in")
+    fine = start
+    for _ in range(40):
+        fine = plant.step(fine, u, plant.max_step_s / 4)
+    error = np.max(np.abs((coarse - fine) / plant.state_scale()))
+    _require(error < _STEP_ERROR, f"max_step_s is too long: the error is {error:.2g} of a range")
+
+
+def _sample_at_rest(law: AnyLaw, loop: LoopSetup) -> Sample:
+    measurements = nominal_values(loop.measurements.values())
+    setpoints = nominal_values(loop.setpoints.values())
+    outputs = {name: law.limit(name, signal.nominal) for name, signal in loop.outputs.items()}
+    measurements |= setpoints
+    estimates: Values = {}
+    if law.observer is not None:
+        estimates = law.observer.estimates(law.observer.start(measurements, outputs, {}))
+    return Sample(setpoints, measurements, estimates, outputs, law.options())
+
+
+def _off_target(sample: Sample, name: str, loop: LoopSetup, fraction: float) -> Sample:
+    """With one set-point moved by a fraction of its range, and measurements that do not follow."""
+    moved = sample.measurements[name] + fraction * loop.setpoints[name].span
+    return replace(sample, setpoints={**sample.setpoints, name: moved})
+
+
+def _step(law: AnyLaw, state: Any, sample: Sample) -> tuple[Any, Sample]:
+    state, demanded = law.step(state, sample)
+    outputs = finite_values(demanded, law.design.outputs)
+    return state, replace(sample, outputs={n: law.limit(n, v) for n, v in outputs.items()})
+
+
+def is_deterministic(law: AnyLaw, loop: LoopSetup) -> None:
+    sample = _off_target(_sample_at_rest(law, loop), next(iter(loop.setpoints)), loop, 0.1)
+    state = law.start(sample)
+    for _ in range(10):
+        _, once = _step(law, state, sample)
+        state, sample = _step(law, state, sample)
+        _require(once == sample, "two steps from one state differ; keep all memory in the state")
+
+
+def starts_without_a_bump(law: AnyLaw, loop: LoopSetup) -> None:
+    """Integral action may move at once. A kick shows as a first move far above the second."""
+    limits = law.design.outputs
+    rest = _sample_at_rest(law, loop)
+    elsewhere = {name: 0.9 * rest.outputs[name] + 0.05 * sum(limits[name]) for name in limits}
+    for setpoint in loop.setpoints:
+        entry = _off_target(replace(rest, outputs=elsewhere), setpoint, loop, 0.2)
+        state, first = _step(law, law.start(entry), entry)
+        _, second = _step(law, state, first)
+        for name, (low, high) in limits.items():
+            move = abs(first.outputs[name] - entry.outputs[name])
+            allowed = 1.5 * abs(second.outputs[name] - first.outputs[name]) + _BUMP * (high - low)
+            _require(move <= allowed, f"{name} jumps by {move:.3g} on entry")
+
+
+def leaves_saturation(law: AnyLaw, loop: LoopSetup) -> None:
+    """The way back from a limit must not grow with the time spent on it."""
+    for setpoint in loop.setpoints:
+        for push in (2.0, -2.0):
+            sample = _off_target(_sample_at_rest(law, loop), setpoint, loop, push)
+            state, held_for, recoveries = law.start(sample), 0, []
+            for _ in range(_PATIENCE_SAMPLES + _LONG_SATURATION):
+                state, sample = _step(law, state, sample)
+                held_for = held_for + 1 if _on_a_limit(law, sample) else 0
+                if held_for in (_SHORT_SATURATION, _LONG_SATURATION):
+                    reverse = _off_target(sample, setpoint, loop, -push)
+                    recoveries.append(_samples_to_leave(law, state, reverse))
+                if held_for == _LONG_SATURATION:
+                    *_, short, long = recoveries
+                    _require(
+                        long < _PATIENCE_SAMPLES and long <= 2 * short + 10,
+                        f"it winds up: {short} samples to leave a limit after "
+                        f"{_SHORT_SATURATION} on it, and {long} after {_LONG_SATURATION}",
+                    )
+                    break
+
+
+def _on_a_limit(law: AnyLaw, sample: Sample) -> dict[str, float]:
+    return {name: v for name, v in sample.outputs.items() if v in law.design.outputs[name]}
+
+
+def _samples_to_leave(law: AnyLaw, state: Any, sample: Sample) -> int:
+    saturated = _on_a_limit(law, sample).items()
+    for count in range(_PATIENCE_SAMPLES):
+        if not saturated <= _on_a_limit(law, sample).items():
+            return count
+        state, sample = _step(law, state, sample)
+    return _PATIENCE_SAMPLES
+
+
+def is_current_and_certified(specification: Path) -> None:
+    design = load_design(specification.with_suffix(".json")).design
+    _require(
+        design.specification_sha256
+        == specification_digest(load_toml(Specification, specification)),
+        f"the specification has changed; run: reactorloop design {specification}",
+    )
+
+
+def can_be_run(scenario: Path) -> None:
+    make_plan(load_scenario(scenario))
+
+
+PLANT_CONTRACTS = (
+    has_the_shapes_it_declares,
+    is_steady_at_its_nominal_point,
+    integrates_accurately,
+)
+LAW_CONTRACTS = (is_deterministic, starts_without_a_bump, leaves_saturation)
+
+
+def check_rig(rig: Path) -> Iterator[Outcome]:
+    """Every contract on every part of a rig. A rig that does not load at all raises."""
+    if (rig / "plant.toml").is_file():
+        # The signals declare the nominal point of the default parameters.
+        plant = load_plant(rig).plant
+        plant = plant.with_parameters(nominal_values(plant.parameter_signals()))
+        yield from (_outcome("plant", partial(contract, plant)) for contract in PLANT_CONTRACTS)
+    if not (rig / "controller.toml").is_file():
+        return
+    for name, path in files_by_name(rig / "designs", ".toml").items():
+        yield _outcome(f"design {name}", partial(is_current_and_certified, path))
+    for name, loop in {name: loop for loop in load_loops(rig) for name in loop.designs}.items():
+        for contract in LAW_CONTRACTS:
+            yield _outcome(f"design {name}", partial(contract, loop.designs[name].law, loop))
+    for name, path in files_by_name(rig / "scenarios", ".toml").items():
+        yield _outcome(f"scenario {name}", partial(can_be_run, path))
+
+
+def _outcome(subject: str, contract: "partial[None]") -> Outcome:
+    failure = None
+    try:
+        contract()
+    except ReactorLoopError as error:
+        failure = str(error)
+    except Exception as error:  # a user's plant or law may raise anything
+        failure = f"{type(error).__name__}: {error}"
+    return Outcome(subject, contract.func.__name__.replace("_", " "), failure)
