@@ -30,6 +30,8 @@ class LoopLaunch:
     plant_url: str
     settings: Settings
     start: Start
+    patience_wall_s: float = 0.0
+    """Lengthens the time-outs, for a plant that waits for its controller."""
 
     def set_up(self) -> LoopSetup:
         laws = {name: build_law(design, self.folder) for name, design in self.designs.items()}

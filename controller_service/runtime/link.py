@@ -55,11 +55,12 @@ class Snapshot:
 
 
 @contextlib.asynccontextmanager
-async def connect(url: str, setup: LoopSetup) -> AsyncIterator["Link"]:
+async def connect(url: str, setup: LoopSetup, patience_wall_s: float = 0) -> AsyncIterator["Link"]:
     """Every failure in here is a `LinkError`. No session is resumed: the caller connects anew."""
-    client = Client(url, REQUEST_TIMEOUT_WALL_S, watchdog_intervall=_NO_KEEP_ALIVE_WALL_S)
+    timeout_wall_s = REQUEST_TIMEOUT_WALL_S + patience_wall_s
+    client = Client(url, timeout_wall_s, watchdog_intervall=_NO_KEEP_ALIVE_WALL_S)
     client.name = client.description = "reactorloop controller"
-    client.session_timeout = _SESSION_TIMEOUT_MS
+    client.session_timeout = _SESSION_TIMEOUT_MS + round(1000 * patience_wall_s)
     try:
         with _failures(f"no connection to {url}"):
             await client.connect()

@@ -29,6 +29,7 @@ class LoopRunner:
     def __init__(self, launch: LoopLaunch, send: Callable[[Message], None]) -> None:
         self._name = launch.config.name
         self._url = launch.plant_url
+        self._patience_wall_s = launch.patience_wall_s
         self._loop = Loop(launch.set_up(), launch.settings, launch.start)
         self._send = send
         self._clock = PlantClock()
@@ -50,7 +51,7 @@ class LoopRunner:
     async def run(self) -> None:
         while True:
             try:
-                async with connect(self._url, self._loop.setup) as link:
+                async with connect(self._url, self._loop.setup, self._patience_wall_s) as link:
                     await self._drive(link)
             except LinkError as error:
                 self._report(self._loop.disconnect(str(error)), time.monotonic())
@@ -104,7 +105,8 @@ class LoopRunner:
         """Hand over a latched fault at once, and what the law has learned now and then."""
         now = time.monotonic()
         has_latched = record.actual_mode == "failsafe" and not self._saved.failsafe_reason
-        if has_latched or now - self._saved_at > _SAVE_LEARNED_EVERY_WALL_S:
+        is_first = self._cycles == 1  # it has carried out the commands of the loop's `Start`
+        if has_latched or is_first or now - self._saved_at > _SAVE_LEARNED_EVERY_WALL_S:
             self._saved_at = now
             if (settings := self._loop.settings()) != self._saved:
                 self._saved = settings

@@ -19,8 +19,9 @@ _RESTART_AFTER_WALL_S = (0.0, 0.5, 2.0, 5.0)
 
 
 class Supervisor:
-    def __init__(self, desks: Mapping[str, Desk]) -> None:
+    def __init__(self, desks: Mapping[str, Desk], patience_wall_s: float = 0.0) -> None:
         self._desks = desks
+        self._extra_checks = round(patience_wall_s / _CHECK_EVERY_WALL_S)
         self._messages = 0
 
     async def run(self) -> None:
@@ -61,12 +62,12 @@ class Supervisor:
 
     async def _watch(self, relay: asyncio.Task[None]) -> bool:
         """Silence is counted in checks, not seconds, so that a stall of our own kills nobody."""
-        silent_checks = 0
+        silent_checks = -self._extra_checks
         while silent_checks < (_SILENT_CHECKS if self._messages else _SILENT_CHECKS_AT_START):
             heard = self._messages
             await asyncio.wait([relay], timeout=_CHECK_EVERY_WALL_S)
             if relay.done():
                 relay.result()
                 return False
-            silent_checks = silent_checks + 1 if self._messages == heard else 0
+            silent_checks = silent_checks + 1 if self._messages == heard else -self._extra_checks
         return True
