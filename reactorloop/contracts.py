@@ -185,7 +185,8 @@ def check_rig(rig: Path) -> Iterator[Outcome]:
         return
     for name, path in files_by_name(rig / "designs", ".toml").items():
         yield _outcome(f"design {name}", partial(is_current_and_certified, path))
-    for name, loop in {name: loop for loop in load_loops(rig) for name in loop.designs}.items():
+    loop_of_design = {name: loop for loop in load_loops(rig) for name in loop.designs}
+    for name, loop in loop_of_design.items():
         for contract in LAW_CONTRACTS:
             yield _outcome(f"design {name}", partial(contract, loop.designs[name].law, loop))
     for name, path in files_by_name(rig / "scenarios", ".toml").items():

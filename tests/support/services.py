@@ -120,8 +120,11 @@ class LiveRig:
         env = {name: str(value) for name, value in settings.items() if value is not None}
         arguments = [*self.program, command, self.rig, *flags]
         log_file = self.folder / f"{command}-{len(self._started)}.log"
-        self._started.append(Service(arguments, log_file, env, cwd=self.folder))
-        return self._started[-1]
+        return self.adopt(Service(arguments, log_file, env, cwd=self.folder))
+
+    def adopt(self, service):
+        self._started.append(service)
+        return service
 
     def start_plant(self, *flags):
         self.plant = self.start("plant", *flags)

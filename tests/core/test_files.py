@@ -1,0 +1,63 @@
+import pytest
+
+from controller_service.config import ControllerConfig
+from plant_emulator.config import PlantConfig, load_plant
+from reactor_core.errors import BadInputError
+from reactor_core.files import MAX_FILE_BYTES, load_toml
+from reactorloop.rigs import find_rig
+
+RIG = find_rig("vdv-isothermal")
+PLANT = (RIG / "plant.toml").read_text()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end):
+    original = RIG / "controller.toml"
+    saved = tmp_path / "controller.toml"
+    saved.write_bytes(original.read_text().replace("\n", line_end).encode(encoding))
+    assert load_toml(ControllerConfig, saved) == load_toml(ControllerConfig, original)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("watchdog_s", "Watchdog_S", "unknown key 'Watchdog_S'; did you mean 'watchdog_s'"),
+        ("watchdog_s = 20", "", "watchdog_s: is required"),
+        ("speed = 10", "speed = nan", "speed: should be a finite number"),
+        ("speed = 10", "speed = true", "speed: should be a valid number, not True"),
+        ("speed = 10", "speed = 1,5", "not valid TOML.*line 4"),
+        ("format = 1", "format = 2", "format: this release reads format 1, not 2"),
+        ("d = 0.57", "d = 7.57", "safe_inputs: d = 7.57.* is outside 0 to 3 1/min"),
+        ("cB = ", "CB = ", "noise: unknown measurement 'CB'; did you mean 'cB'"),
+        ("WithByproducts", "s", "model: unknown Plant class 'VanDeVusses'; did you mean"),
+        ("vdv_isothermal:", "missing:", "model: there is no missing.py"),
+        ("seed = 1", "parameters = { k4 = 1 }", "parameters: unknown parameter 'k4'"),
+    ],
+)
+def test_a_mistake_is_named_with_its_file_and_key(tmp_path, old, new, message):
+    (tmp_path / "plant.toml").write_text(PLANT.replace(old, new))
+    with pytest.raises(BadInputError, match=f"plant.toml: {message}"):
+        load_plant(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("format = 1\n# 20 °C".encode("cp1252"), "line 2 is not UTF-8"),
+        (b"#" * (MAX_FILE_BYTES + 1), "larger than the limit of 8 MiB"),
+        (b"a = " + b"[" * 100_000, "not valid TOML"),
+    ],
+    ids=["legacy encoding", "too large", "too deep"],
+)
+def test_an_unreadable_file_says_why(tmp_path, content, message):
+    (tmp_path / "plant.toml").write_bytes(content)
+    with pytest.raises(BadInputError, match=message):
+        load_toml(PlantConfig, tmp_path / "plant.toml")
+
+
+def test_an_error_in_a_users_module_names_its_line(tmp_path):
+    (tmp_path / "mine.py").write_text("x = 1\ny = z\n")
+    (tmp_path / "plant.toml").write_text(PLANT.replace("vdv_isothermal:", "mine:"))
+    with pytest.raises(BadInputError, match=r"NameError.*mine.py:2"):
+        load_plant(tmp_path)
