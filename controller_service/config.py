@@ -10,8 +10,10 @@ from reactor_core.files import FormatVersion, NonNegative, Number, Positive, Sch
 from reactor_core.network import check_opcua_url
 
 MAX_LOOPS = 64
+MAX_ALARMS = 256
 
 RequestedMode = Literal["manual", "auto"]
+Priority = Literal["low", "medium", "high", "critical"]
 
 
 class SetpointConfig(Schema):
@@ -28,6 +30,42 @@ class SignalConfig(Schema):
     low: Number
     high: Number
     description: str = ""
+
+
+class AlarmConfig(Schema):
+    """A limit or a deviation; the kinds `bad` and `saturated` retune an alarm that exists."""
+
+    signal: str
+    kind: Literal["high", "low", "deviation", "bad", "saturated"]
+    limit: Number | None = None
+    label: Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,31}$")] | None = None
+    """Ends the id, after the signal and the kind, so that one signal can have two high limits."""
+    priority: Priority | None = None
+    message: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    deadband: NonNegative | None = None
+    delay_s: NonNegative | None = None
+
+    @property
+    def alarm_id(self) -> str:
+        return "_".join(part for part in (self.signal, self.kind, self.label) if part)
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        if self.kind in ("bad", "saturated"):
+            if self.limit is not None or self.label is not None:
+                raise ValueError(f"an alarm of the kind {self.kind} has no `limit` or `label`")
+        elif self.limit is None:
+            raise ValueError(f"an alarm of the kind {self.kind} needs a `limit`")
+        elif self.kind == "deviation" and self.limit <= (self.deadband or 0.0):
+            raise ValueError("the `limit` of a deviation must be above 0 and above its `deadband`")
+        return self
+
+
+class HistoryConfig(Schema):
+    max_age_days: Annotated[Positive, Field(le=36500)] = 30.0
+    max_size_mb: Annotated[Number, Field(ge=1, le=1e9)] = 2000.0
+    keep_free_mb: NonNegative = 50.0
+    """Samples leave this much of the disk to settings and events."""
 
 
 class LoopConfig(Schema):
@@ -48,6 +86,7 @@ class LoopConfig(Schema):
     """Offers the option `reference_filter`: a first-order lag on the set-points."""
     plant_url: Annotated[str, AfterValidator(check_opcua_url)] | None = None
     tags: TagMap | None = None
+    alarms: tuple[AlarmConfig, ...] = Field(default=(), max_length=MAX_ALARMS)
 
     @model_validator(mode="after")
     def _declares_its_signals_once(self) -> Self:
@@ -60,6 +99,7 @@ class LoopConfig(Schema):
 class ControllerConfig(Schema):
     format: FormatVersion = 1
     loops: tuple[LoopConfig, ...] = Field(min_length=1, max_length=MAX_LOOPS)
+    history: HistoryConfig = Field(default_factory=HistoryConfig)
 
     @model_validator(mode="after")
     def _names_are_unique(self) -> Self:

@@ -32,6 +32,8 @@ class LoopLaunch:
     start: Start
     patience_wall_s: float = 0.0
     """Lengthens the time-outs, for a plant that waits for its controller."""
+    active_alarms: tuple[str, ...] = ()
+    """They stand until the new loop has seen for itself that their causes are gone."""
 
     def set_up(self) -> LoopSetup:
         laws = {name: build_law(design, self.folder) for name, design in self.designs.items()}

@@ -7,6 +7,7 @@ from controller_service.design import Design
 from controller_service.law import Sample
 from controller_service.loop import commands
 from controller_service.loop.active_law import ActiveLaw
+from controller_service.loop.alarms import AlarmMonitor, Situation
 from controller_service.loop.commands import Command, Settings
 from controller_service.loop.estimation import share_observers
 from controller_service.loop.modes import Mode, Obstacle, actual_mode
@@ -32,8 +33,15 @@ _COLD_START = Start()
 class Loop:
     """Owns modes, limits and set-points. It reads no clock and does no I/O."""
 
-    def __init__(self, setup: LoopSetup, settings: Settings, start: Start = _COLD_START) -> None:
+    def __init__(
+        self,
+        setup: LoopSetup,
+        settings: Settings,
+        start: Start = _COLD_START,
+        active_alarms: tuple[str, ...] = (),
+    ) -> None:
         self.setup = setup
+        self._alarms = AlarmMonitor(setup, active_alarms)
         self._start: Start | None = start
         self._settings = settings
         self._options = commands.options_in_effect(setup, settings)
@@ -80,12 +88,13 @@ class Loop:
             self._paths[name].retarget(command.setpoints[name], command.ramp_s)
         self._manual_moves.update(command.outputs)
 
-    def disconnect(self, reason: str) -> Record:
+    def disconnect(self, reason: str, is_write_refused: bool = False) -> Record:
         """The plant is out of reach, or refuses our writes. The next step rejoins it."""
         self._outputs = None
         self._manual_moves.clear()
         self._law.disengage()
-        return offline_record(self.setup, self._settings, reason)
+        alarms = self._alarms.disconnect(is_write_refused, bool(self._settings.failsafe_reason))
+        return offline_record(self.setup, self._settings, reason, alarms)
 
     def step(self, view: PlantView) -> Record:
         """One sample. Whatever the plant and the law do, its outputs are finite and in range."""
@@ -125,6 +134,7 @@ class Loop:
         self._outputs, self._last_view, self._start = outputs, view, None
         estimation = self._estimations.get(self._settings.design)
         ramped = {name: path.ramped for name, path in self._paths.items()}
+        situation = Situation(view, mode, good, ramped, outputs, self.design.outputs)
         return Record(
             time_s=view.time_s,
             run_id=view.run_id,
@@ -137,6 +147,7 @@ class Loop:
             estimates=estimation.estimates if estimation else {},
             outputs=outputs,
             drives_plant=drives_plant,
+            alarms=self._alarms.update(situation, connected_s),
         )
 
     def _activate_design(self) -> ActiveLaw:

@@ -43,9 +43,13 @@ class Record:
     outputs: Values
     drives_plant: bool
     """Whether `outputs` are to be written. If not, they are what the plant applies by itself."""
+    alarms: tuple[str, ...] = ()
+    """The ids of the loop's alarms that are active."""
 
 
-def offline_record(setup: LoopSetup, settings: Settings, reason: str) -> Record:
+def offline_record(
+    setup: LoopSetup, settings: Settings, reason: str, alarms: tuple[str, ...] = ()
+) -> Record:
     """A record that knows nothing of the plant."""
     return Record(
         time_s=None,
@@ -59,4 +63,5 @@ def offline_record(setup: LoopSetup, settings: Settings, reason: str) -> Record:
         estimates={},
         outputs={},
         drives_plant=False,
+        alarms=alarms,
     )

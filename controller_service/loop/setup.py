@@ -78,6 +78,7 @@ def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDe
             _require_same("output", config.tags.outputs, outputs)
             require_known("output", config.tags.applied, outputs)
     setup = LoopSetup(config, folder, measurements, outputs, setpoints, designs)
+    _check_alarms(setup)
     for name, loaded in designs.items():
         with located(f"the design {name!r} is for other signals"):
             _check_fit(loaded, setup)
@@ -109,6 +110,21 @@ def _require_same(kind: str, given: Mapping[str, object], wanted: Mapping[str, o
     require_known(kind, given, wanted)
     if missing := [name for name in wanted if name not in given]:
         raise BadInputError(f"the {kind} {', '.join(missing)} is missing")
+
+
+def _check_alarms(setup: LoopSetup) -> None:
+    watched = {"deviation": ("set-point", setup.setpoints), "saturated": ("output", setup.outputs)}
+    taken = set()
+    for number, alarm in enumerate(setup.config.alarms, start=1):
+        with located(f"alarms[{number}]"):
+            what, signals = watched.get(alarm.kind, ("measurement", setup.measurements))
+            require_known(what, [alarm.signal], signals)
+            if alarm.limit is not None and alarm.kind != "deviation":
+                with located("limit"):
+                    signals[alarm.signal].check(alarm.limit)
+            if alarm.alarm_id in taken:
+                raise BadInputError(f"{alarm.alarm_id} is defined twice; give one a `label`")
+            taken.add(alarm.alarm_id)
 
 
 def _check_fit(loaded: LoadedDesign, setup: LoopSetup) -> None:

@@ -30,7 +30,7 @@ class LoopRunner:
         self._name = launch.config.name
         self._url = launch.plant_url
         self._patience_wall_s = launch.patience_wall_s
-        self._loop = Loop(launch.set_up(), launch.settings, launch.start)
+        self._loop = Loop(launch.set_up(), launch.settings, launch.start, launch.active_alarms)
         self._send = send
         self._clock = PlantClock()
         self._cycles = self._missed = 0
@@ -98,7 +98,7 @@ class LoopRunner:
             if record.time_s is not None:
                 await link.write(record.outputs if record.drives_plant else {}, answered_s)
         except WriteRefusedError as error:
-            return self._loop.disconnect(str(error))
+            return self._loop.disconnect(str(error), is_write_refused=True)
         return record
 
     def _save_changes(self, record: Record) -> None:

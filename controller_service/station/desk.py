@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 from collections.abc import Callable
 
@@ -12,13 +11,23 @@ from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record, offline_record
 from controller_service.loop.setup import LoopSetup
 from controller_service.messages import Apply, LoopLaunch, Report, SettingsChanged, Timing
+from controller_service.station import conditions
+from controller_service.station.annunciator import Annunciator, Transition
+from controller_service.station.events import ANONYMOUS, Actor
+from controller_service.station.feed import Feed
+from controller_service.station.history.historian import Historian
+from controller_service.station.journal import Journal, describe
+from controller_service.station.keeper import Keeper
 from controller_service.station.store import SettingsStore, StorageError
-
-log = logging.getLogger(__name__)
+from reactor_core.errors import ReactorLoopError, require_known
 
 _TRUST_REPORT_WALL_S = 1.5
 """Longer than the control process can go without a report while all is well."""
 _ACKNOWLEDGE_WALL_S = 5.0
+_CHECK_EVERY_WALL_S = 0.25
+_SILENT_CHECKS = 4
+"""Counted in checks, so that a stall of our own raises no alarm."""
+_SILENT = "the control process does not answer"
 _STARTING = "the control process is starting"
 
 
@@ -30,15 +39,22 @@ class Desk:
         plant_url: str,
         store: SettingsStore,
         start: Start,
+        historian: Historian | None = None,
     ) -> None:
         self.setup = setup
         self.settings = settings
         self.plant_url = plant_url
         self.timing = Timing()
         self.sampled_utc: float | None = None
-        self._store = store
+        self.commands = {"accepted": 0, "refused": 0}
+        self.samples: Feed[Report] = Feed()
+        """Every report that has a record."""
+        self.alarms = Annunciator(conditions.all_definitions(setup), store.load_alarms(self.name))
+        self.alarms.transitions.subscribe(self._alarm_changed)
+        self._conditions = conditions.Conditions(setup, self.alarms)
+        self._journal = Journal(self.name, historian)
+        self._keeper = Keeper(store, self.name, settings, self.alarms.states)
         self._start = start
-        self._stored = settings
         self._one_at_a_time = asyncio.Lock()
         self._forward: Callable[[Apply], None] | None = None
         self._answer: asyncio.Future[str | None] | None = None
@@ -55,7 +71,7 @@ class Desk:
     def record(self) -> Record:
         """The last sample, unless the control process has since fallen silent."""
         if self._report is not None and not self._is_fresh():
-            return offline_record(self.setup, self.settings, "the control process does not answer")
+            return offline_record(self.setup, self.settings, _SILENT, self._record.alarms)
         return self._record
 
     @property
@@ -67,28 +83,49 @@ class Desk:
         return self.record.actual_mode is not Mode.OFFLINE
 
     async def changed(self) -> None:
-        """Wait for the next sample or command."""
+        """Wait for the next sample, command or change of an alarm."""
         await self._changed.wait()
 
-    async def submit(self, command: Command) -> None:
+    async def submit(self, command: Command, actor: Actor = ANONYMOUS) -> None:
         """Judge a command, store it, then pass it on. If this raises, nothing has changed."""
         # Shielded: a client that hangs up must not leave a command stored but not passed on.
-        await asyncio.shield(self._submit(command))
+        await asyncio.shield(self._submit(command, actor))
+
+    async def acknowledge(self, alarm_id: str, actor: Actor = ANONYMOUS) -> bool:
+        """Whether the alarm awaited it. This works even if nothing can be stored."""
+        require_known("alarm", [alarm_id], self.alarms.definitions)
+        was_awaited = self.alarms.acknowledge(alarm_id, actor)
+        await asyncio.shield(self.store_changes())
+        await self._journal.flush()
+        return was_awaited
+
+    async def note_refusal(self, request: str, actor: Actor, refusal: str) -> None:
+        """Log a request that was refused before it could become a `Command`."""
+        self._journal.request(request, actor, refusal)
+        await self._journal.flush()
+
+    async def watch(self) -> None:
+        """Raise and clear the alarms that no message announces."""
+        silent_checks = 0
+        while True:
+            await asyncio.sleep(_CHECK_EVERY_WALL_S)
+            silent_checks = silent_checks + 1 if self._report and not self._is_fresh() else 0
+            if silent_checks >= _SILENT_CHECKS:
+                self.alarms.set(conditions.CONTROL_SILENT, True, _SILENT)
+            failure = self._keeper.failure or self._journal.failure
+            self.alarms.set(conditions.STORAGE_FAILURE, failure is not None, failure)
+            if self._keeper.failure:
+                self._needs_storing.set()
 
     async def keep_stored(self) -> None:
-        """Store what the loop changes by itself: a latched fault, and what its law has learned."""
+        """Store what changes by itself: alarms, a latched fault, and what the law has learned."""
         while await self._needs_storing.wait():
             self._needs_storing.clear()
             await self.store_changes()
 
     async def store_changes(self) -> None:
         async with self._one_at_a_time:
-            if (settings := self.settings) != self._stored:
-                try:
-                    await self._store.save(self.name, settings)
-                    self._stored = settings
-                except StorageError as error:
-                    log.error("%s: %s", self.name, error)
+            await self._keeper.catch_up(self.settings, self.alarms.states)
 
     def attach(self, forward: Callable[[Apply], None]) -> LoopLaunch:
         """A control process has been started: say what it is to run."""
@@ -104,29 +141,59 @@ class Desk:
             self.plant_url,
             self.settings,
             start,
+            active_alarms=self.alarms.active(),
         )
 
     def detach(self, reason: str) -> None:
         self._forward = self._report = None
-        self._show(offline_record(self.setup, self.settings, reason))
+        self.alarms.set(conditions.CONTROL_SILENT, True, reason)
+        self._show(offline_record(self.setup, self.settings, reason, self._record.alarms))
         self._resolve("the control process stopped before it took the outputs")
 
     def receive(self, message: Report | SettingsChanged) -> None:
         if isinstance(message, Report):
-            self._report, self.timing = message, message.timing
-            if message.record is not None:
-                self.sampled_utc = message.utc
-                self._show(message.record)
+            self._take_report(message)
         elif message.settings.revision >= self.settings.revision:
             self.settings = message.settings
             self._needs_storing.set()
             self._resolve(message.refusal)
 
-    async def _submit(self, command: Command) -> None:
+    def _take_report(self, report: Report) -> None:
+        last, self._report, self.timing = self._report, report, report.timing
+        if last is None or report.monotonic - last.monotonic > _TRUST_REPORT_WALL_S:
+            # A row that knows nothing, so that no trend draws a line across the silence.
+            gap = offline_record(self.setup, self.settings, _SILENT)
+            self._journal.sample(gap, report.utc - 1e-5, report.monotonic)
+        self.alarms.set(conditions.CONTROL_SILENT, False)
+        if report.record is not None:
+            self.sampled_utc = report.utc
+            self._journal.sample(report.record, report.utc, report.monotonic)
+            self._show(report.record)
+            self._conditions.follow(report)
+            self.samples.publish(report)
+
+    async def _submit(self, command: Command, actor: Actor) -> None:
+        try:
+            await self._carry_out(command, actor)
+            self.commands["accepted"] += 1
+        except ReactorLoopError as error:
+            self.commands["refused"] += 1
+            self._journal.request(describe(command), actor, str(error))
+            raise
+        finally:
+            await self._journal.flush()
+
+    async def _carry_out(self, command: Command, actor: Actor) -> None:
         async with self._one_at_a_time:
             settings = judge(self.setup, self.settings, command, self.is_connected)
-            await self._store.save(self.name, settings)
-            self.settings = self._stored = settings
+            try:
+                await self._keeper.save(settings)
+            except StorageError:
+                # Outputs are not among the settings, so a failed disk need not freeze them.
+                if command != Command(outputs=command.outputs):
+                    raise
+            self.settings = settings
+            self._journal.request(describe(command), actor)
             refusal = await self._pass_on(command)
             self._notify()
         # All else is stored and will act. Outputs are not stored, so they can still fall through.
@@ -153,12 +220,12 @@ class Desk:
 
     def _show(self, record: Record) -> None:
         last, self._record = self._record, record
-        if (record.actual_mode, record.reason) != (last.actual_mode, last.reason):
-            level = logging.INFO if record.actual_mode == record.mode else logging.WARNING
-            reason = f" ({record.reason})" if record.reason else ""
-            log.log(level, "%s: mode is %s%s", self.name, record.actual_mode, reason)
-        if record.design != last.design:
-            log.info("%s: design is %s", self.name, record.design)
+        self._journal.changes(last, record)
+        self._notify()
+
+    def _alarm_changed(self, transition: Transition) -> None:
+        self._journal.alarm(transition)
+        self._needs_storing.set()
         self._notify()
 
     def _notify(self) -> None:

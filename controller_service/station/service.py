@@ -8,10 +8,13 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from controller_service.config import HistoryConfig
 from controller_service.loop.commands import Settings, restore
 from controller_service.loop.cycle import Start
 from controller_service.loop.setup import LoopSetup
 from controller_service.station.desk import Desk
+from controller_service.station.history.historian import Historian
+from controller_service.station.journal import Journal
 from controller_service.station.rest.app import build_app, serve_http
 from controller_service.station.store import SettingsStore, claim_folder
 from controller_service.station.supervisor import Supervisor
@@ -33,6 +36,7 @@ class ServedLoop:
 class StationOptions:
     http: Endpoint
     data_dir: Path
+    history: HistoryConfig = field(default_factory=HistoryConfig)
 
 
 async def serve(
@@ -46,11 +50,15 @@ async def serve(
         listener = resources.enter_context(options.http.listen("--http-port"))
         resources.enter_context(claim_folder(options.data_dir))
         store = resources.enter_context(closing(SettingsStore(options.data_dir)))
-        desks = {loop.setup.config.name: _open_desk(loop, store) for loop in loops}
+        historian = resources.enter_context(closing(Historian(options.data_dir, options.history)))
+        desks = {loop.setup.config.name: _open_desk(loop, store, historian) for loop in loops}
+        journal = Journal(None, historian)
+        journal.service("the controller started")
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(Supervisor(desks).run())]
             tasks += [group.create_task(desk.keep_stored()) for desk in desks.values()]
-            app = build_app(desks, stop)
+            tasks += [group.create_task(desk.watch()) for desk in desks.values()]
+            app = build_app(desks, stop, historian)
             gc.freeze()
             on_ready()
             await serve_http(app, listener, stop)
@@ -58,9 +66,10 @@ async def serve(
                 task.cancel()
         for desk in desks.values():
             await desk.store_changes()
+        journal.service("the controller stopped")
 
 
-def _open_desk(loop: ServedLoop, store: SettingsStore) -> Desk:
+def _open_desk(loop: ServedLoop, store: SettingsStore, historian: Historian) -> Desk:
     name = loop.setup.config.name
     stored = store.load(name)
     settings, misfit = restore(loop.setup, loop.settings or stored)
@@ -69,4 +78,4 @@ def _open_desk(loop: ServedLoop, store: SettingsStore) -> Desk:
     elif stored:
         resumed = (settings.mode, settings.design, settings.setpoints)
         log.info("%s: resuming %s with %s at %s", name, *resumed)
-    return Desk(loop.setup, settings, loop.plant_url, store, loop.start)
+    return Desk(loop.setup, settings, loop.plant_url, store, loop.start, historian)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from reactor_core.errors import BadInputError
+from reactor_core.logs import LogFormat
 from reactor_core.network import Endpoint
 
 PLANT_PORT = 4840
@@ -37,6 +38,7 @@ DataDir = Annotated[
     Path | None,
     flag("data-dir", "Where the controller stores. Default: your data folder, per rig."),
 ]
+Logs = Annotated[LogFormat, flag("log-format", "How the log on standard error is written.")]
 Insecure = Annotated[bool, flag("insecure", "Allow listening beyond loopback with no credentials.")]
 
 

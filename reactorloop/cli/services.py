@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from reactor_core.errors import located
-from reactor_core.logs import log_to_stderr
+from reactor_core.logs import LogFormat, log_to_stderr
 from reactor_core.network import LOOPBACK, Endpoint, check_opcua_url
 from reactor_core.processes import exit_with_parent, stop_on_signals
 from reactorloop.cli import flags
@@ -31,6 +31,7 @@ def up(
     speed: flags.Speed = None,
     data_dir: flags.DataDir = None,
     insecure: flags.Insecure = False,
+    log_format: flags.Logs = LogFormat.TEXT,
 ) -> None:
     """Start the emulator and the controller as separate processes. Ctrl-C stops both."""
     from reactorloop.rigs import find_rig
@@ -52,7 +53,7 @@ def up(
         plant_url=plant_url or Endpoint(host, plant_port).local_url("opc.tcp"),
         data_dir=data_dir,
     )
-    _run_service("up", lambda stop: run_together([emulator, controller], stop))
+    _run_service("up", log_format, lambda stop: run_together([emulator, controller], stop))
 
 
 @app.command()
@@ -63,6 +64,7 @@ def plant(
     plant_port: flags.PlantPort = flags.PLANT_PORT,
     speed: flags.Speed = None,
     insecure: flags.Insecure = False,
+    log_format: flags.Logs = LogFormat.TEXT,
 ) -> None:
     """Start the emulator alone."""
     from plant_emulator.config import load_plant
@@ -82,7 +84,9 @@ def plant(
         print(f"Emulator (OPC UA)  {where}  {folder.name} at {pace:g} × real time", flush=True)
 
     _run_service(
-        "plant", lambda stop: serve(setup, endpoint, speed=pace, stop=stop, on_ready=announce)
+        "plant",
+        log_format,
+        lambda stop: serve(setup, endpoint, speed=pace, stop=stop, on_ready=announce),
     )
 
 
@@ -96,8 +100,10 @@ def controller(
     plant_port: flags.PlantPort = flags.PLANT_PORT,
     data_dir: flags.DataDir = None,
     insecure: flags.Insecure = False,
+    log_format: flags.Logs = LogFormat.TEXT,
 ) -> None:
     """Start the controller alone. It waits for its plant, and reconnects for ever."""
+    from controller_service.config import load_controller_config
     from controller_service.loop.setup import load_loops
     from controller_service.station.service import ServedLoop, StationOptions, serve
     from reactorloop.rigs import find_rig
@@ -110,7 +116,8 @@ def controller(
     setups = load_loops(folder)
     emulator_url = Endpoint(LOOPBACK, plant_port).url("opc.tcp")
     loops = [ServedLoop(s, plant_url or s.config.plant_url or emulator_url) for s in setups]
-    options = StationOptions(http, data_dir or flags.default_data_dir(folder))
+    history = load_controller_config(folder).history
+    options = StationOptions(http, data_dir or flags.default_data_dir(folder), history)
 
     def announce() -> None:
         url = http.url("http")
@@ -122,7 +129,9 @@ def controller(
             flush=True,
         )
 
-    _run_service("controller", lambda stop: serve(loops, options, stop=stop, on_ready=announce))
+    _run_service(
+        "controller", log_format, lambda stop: serve(loops, options, stop=stop, on_ready=announce)
+    )
 
 
 def _example_request(url: str, setup: "LoopSetup") -> str:
@@ -132,10 +141,12 @@ def _example_request(url: str, setup: "LoopSetup") -> str:
     return f"curl -X PUT {route} -H 'Content-Type: application/json' -d '{body}'"
 
 
-def _run_service(name: str, serve: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
+def _run_service(
+    name: str, log_format: LogFormat, serve: Callable[[asyncio.Event], Coroutine[Any, Any, None]]
+) -> None:
     async def until_stopped() -> None:
         await serve(stop_on_signals())
 
-    log_to_stderr(name)
+    log_to_stderr(name, log_format)
     exit_with_parent()
     asyncio.run(until_stopped())

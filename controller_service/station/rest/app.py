@@ -11,7 +11,8 @@ from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 
 from controller_service.station.desk import Desk
-from controller_service.station.rest import health, loops, stream
+from controller_service.station.history.historian import Historian
+from controller_service.station.rest import alarms, health, history, loops, metrics, stream
 from controller_service.station.rest.bodies import BoundedJsonBodies
 from controller_service.station.rest.problems import answer_errors_with_problems
 
@@ -19,7 +20,9 @@ API_PREFIX = "/api/v1"
 _SHUTDOWN_WALL_S = 1
 
 
-def build_app(desks: Mapping[str, Desk], stop: asyncio.Event) -> FastAPI:
+def build_app(
+    desks: Mapping[str, Desk], stop: asyncio.Event, historian: Historian | None = None
+) -> FastAPI:
     app: FastAPI = FastAPIOffline(
         title="reactorloop controller",
         version="1",
@@ -32,12 +35,15 @@ def build_app(desks: Mapping[str, Desk], stop: asyncio.Event) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.desks = desks
+    app.state.historian = historian
+    app.state.metrics = metrics.build_registry(desks, historian)
     app.state.streams = stream.Streams(stop)
     app.add_middleware(BoundedJsonBodies)
     answer_errors_with_problems(app)
-    for router in (loops.router, stream.router):
+    for router in (loops.router, stream.router, alarms.router, history.router):
         app.include_router(router, prefix=API_PREFIX)
     app.include_router(health.router)
+    app.include_router(metrics.router)
 
     @app.get("/", include_in_schema=False)
     async def to_the_docs() -> RedirectResponse:

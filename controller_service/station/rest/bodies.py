@@ -1,9 +1,10 @@
 """Reads each request's body up to a limit, before any route sees it."""
 
 from starlette.datastructures import MutableHeaders
+from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from controller_service.station.rest.problems import problem
+from controller_service.station.rest.problems import refuse
 
 MAX_BODY_BYTES = 64 * 2**10
 
@@ -26,7 +27,8 @@ class BoundedJsonBodies:
             has_more = message.get("more_body", False)
             is_too_large = len(body) > MAX_BODY_BYTES
         if is_too_large:
-            refusal = problem(413, f"a body may have at most {MAX_BODY_BYTES} bytes")
+            detail = f"a body may have at most {MAX_BODY_BYTES} bytes"
+            refusal = await refuse(Request(scope), 413, detail)
             return await refusal(scope, receive, send)
         if scope["method"] == "PUT":
             # `curl -d` calls its JSON a form. No web form can send a PUT, so this opens no door.

@@ -9,6 +9,8 @@ from controller_service.config import RequestedMode
 from controller_service.design import NO_CERTIFICATE, Design
 from controller_service.loop.commands import Command
 from controller_service.station.desk import Desk
+from controller_service.station.events import Actor
+from controller_service.station.rest.callers import Caller
 from controller_service.station.rest.problems import documented
 from controller_service.station.rest.views import DesignInfo, LoopSignals, LoopState
 from reactor_core.errors import unknown_name
@@ -55,8 +57,8 @@ class DesignRequest(Schema):
     design: str
 
 
-async def _submit(desk: Desk, command: Command) -> LoopState:
-    await desk.submit(command)
+async def _submit(desk: Desk, actor: Actor, command: Command) -> LoopState:
+    await desk.submit(command, actor)
     return LoopState.of(desk)
 
 
@@ -73,44 +75,48 @@ async def get_state(desk: NamedDesk) -> LoopState:
 @router.put("/{loop}/setpoints", responses=_REFUSALS)
 async def set_setpoints(
     desk: NamedDesk,
+    actor: Caller,
     setpoints: Annotated[Numbers, Body(examples=[{"cB": 1.15}], min_length=1)],
     ramp_s: Annotated[
         float, Query(ge=0, le=_LONGEST_RAMP_S, description="Plant seconds to get there in.")
     ] = 0.0,
 ) -> LoopState:
     """Change any of the set-points, in any mode."""
-    return await _submit(desk, Command(setpoints=setpoints, ramp_s=ramp_s))
+    return await _submit(desk, actor, Command(setpoints=setpoints, ramp_s=ramp_s))
 
 
 @router.put("/{loop}/mode", responses=_REFUSALS)
-async def set_mode(desk: NamedDesk, request: ModeRequest) -> LoopState:
+async def set_mode(desk: NamedDesk, actor: Caller, request: ModeRequest) -> LoopState:
     """Request manual or auto. Either releases a latched failsafe, and neither causes a bump."""
-    return await _submit(desk, Command(mode=request.mode))
+    return await _submit(desk, actor, Command(mode=request.mode))
 
 
 @router.put("/{loop}/outputs", responses=_REFUSALS)
 async def set_outputs(
-    desk: NamedDesk, outputs: Annotated[Numbers, Body(examples=[{"d": 0.5}], min_length=1)]
+    desk: NamedDesk,
+    actor: Caller,
+    outputs: Annotated[Numbers, Body(examples=[{"d": 0.5}], min_length=1)],
 ) -> LoopState:
     """Move any of the outputs, while manual is requested and the plant is connected."""
-    return await _submit(desk, Command(outputs=outputs))
+    return await _submit(desk, actor, Command(outputs=outputs))
 
 
 @router.put("/{loop}/design", responses=_REFUSALS)
-async def set_design(desk: NamedDesk, request: DesignRequest) -> LoopState:
+async def set_design(desk: NamedDesk, actor: Caller, request: DesignRequest) -> LoopState:
     """Switch to another of the loaded designs, without a bump."""
-    return await _submit(desk, Command(design=request.design))
+    return await _submit(desk, actor, Command(design=request.design))
 
 
 @router.put("/{loop}/options", responses=_REFUSALS)
 async def set_options(
     desk: NamedDesk,
+    actor: Caller,
     options: Annotated[
         dict[str, StrictBool], Body(examples=[{"reference_filter": True}], min_length=1)
     ],
 ) -> LoopState:
     """Switch any of the options that the state lists."""
-    return await _submit(desk, Command(options=options))
+    return await _submit(desk, actor, Command(options=options))
 
 
 @router.get("/{loop}/signals", responses=NO_SUCH_LOOP)
@@ -142,6 +148,6 @@ async def get_learned_design(desk: NamedDesk) -> Response:
 
 
 @router.delete("/{loop}/learned", responses=_REFUSALS)
-async def forget_learned(desk: NamedDesk) -> LoopState:
+async def forget_learned(desk: NamedDesk, actor: Caller) -> LoopState:
     """Go back to the gains of the active design's file, without a bump."""
-    return await _submit(desk, Command(forget_learned=True))
+    return await _submit(desk, actor, Command(forget_learned=True))

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from controller_service.loop.commands import WrongModeError
+from controller_service.station.rest.callers import note_refusal
 from controller_service.station.store import StorageError
 from reactor_core.errors import BadInputError
 from reactor_core.files import describe_problem
@@ -38,6 +39,14 @@ def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) 
     return Response(json.dumps(body.model_dump()), status, headers, _MEDIA_TYPE)
 
 
+async def refuse(
+    request: Request, status: int, detail: str, headers: Mapping[str, str] | None = None
+) -> Response:
+    """A problem document for a request that reached no desk; the event log gets it too."""
+    await note_refusal(request, detail)
+    return problem(status, detail, headers)
+
+
 def documented(descriptions: Mapping[int, str]) -> dict[int | str, dict[str, Any]]:
     """The `responses` of a route that can refuse in these ways."""
     content = {_MEDIA_TYPE: {"schema": Problem.model_json_schema()}}
@@ -53,9 +62,11 @@ def answer_errors_with_problems(app: FastAPI) -> None:
 
 async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        return problem(error.status_code, error.detail, error.headers)
+        return await refuse(request, error.status_code, error.detail, error.headers)
     if isinstance(error, RequestValidationError):
-        return problem(422, "; ".join(map(_describe, error.errors()[:_MOST_PROBLEMS_SHOWN])))
+        detail = "; ".join(map(_describe, error.errors()[:_MOST_PROBLEMS_SHOWN]))
+        return await refuse(request, 422, detail)
+    # A change that raises one of ours has been to a desk, which has logged it.
     status = next(code for kind, code in _STATUS_OF_ERROR.items() if isinstance(error, kind))
     return problem(status, str(error))
 

@@ -5,10 +5,11 @@ from datetime import UTC, datetime
 
 from pydantic import BaseModel, Field
 
-from controller_service.config import RequestedMode
+from controller_service.config import Priority, RequestedMode
 from controller_service.design import Claim
 from controller_service.loop.commands import accepted_setpoints, options_in_effect
 from controller_service.loop.modes import Mode
+from controller_service.station.annunciator import StateName
 from controller_service.station.desk import Desk
 from reactor_core.signals import Quality, Signal
 
@@ -22,6 +23,36 @@ class LoopTiming(BaseModel):
     period_wall_s: float | None = Field(description="Null while the plant is paused or away.")
     cycles: int = Field(description="Samples taken since the control process started.")
     missed: int = Field(description="Samples skipped because their deadline had passed.")
+
+
+def _moment(utc: float | None) -> datetime | None:
+    return None if utc is None else datetime.fromtimestamp(utc, UTC)
+
+
+class AlarmInfo(BaseModel):
+    id: str
+    state: StateName
+    active: bool
+    acknowledged: bool
+    priority: Priority
+    message: str
+    detail: str | None = Field(description="What was known of the cause when it was last raised.")
+    raised_utc: datetime | None
+    changed_utc: datetime | None
+    acknowledged_by: str | None
+    count: int = Field(description="How often it has been raised.")
+    kind: str
+    signal: str | None
+    limit: float | None
+    deadband: float
+    delay_s: float
+
+    @classmethod
+    def of(cls, desk: Desk, alarm_id: str) -> "AlarmInfo":
+        state = desk.alarms.states[alarm_id]
+        times = {key: _moment(getattr(state, key)) for key in ("raised_utc", "changed_utc")}
+        fields = asdict(desk.alarms.definitions[alarm_id]) | dict(state) | times
+        return cls(**fields, state=state.name)
 
 
 class LoopState(BaseModel):
@@ -45,6 +76,7 @@ class LoopState(BaseModel):
     outputs: dict[str, float | None]
     estimates: dict[str, float] = Field(description="The observer's; these are not measurements.")
     timing: LoopTiming
+    alarms: list[AlarmInfo] = Field(description="Active or unacknowledged; the most urgent first.")
 
     @classmethod
     def of(cls, desk: Desk) -> "LoopState":
@@ -60,7 +92,7 @@ class LoopState(BaseModel):
             options=options_in_effect(desk.setup, settings),
             time_s=record.time_s,
             run=record.run_id,
-            utc=None if utc is None else datetime.fromtimestamp(utc, UTC),
+            utc=_moment(utc),
             speed=desk.speed,
             setpoints={
                 name: targets.get(name) for name in accepted_setpoints(desk.setup, settings)
@@ -70,6 +102,7 @@ class LoopState(BaseModel):
             outputs={name: record.outputs.get(name) for name in desk.setup.outputs},
             estimates=dict(record.estimates),
             timing=LoopTiming(**asdict(desk.timing)),
+            alarms=[AlarmInfo.of(desk, alarm_id) for alarm_id in desk.alarms.standing()],
         )
 
 

@@ -1,0 +1,1 @@
+"""Every sample and the event log, in SQLite."""

@@ -1,0 +1,119 @@
+"""Format 1 of `history.sqlite`.
+
+A loop's samples lie in segments. Within one, the signals and the plant's run stay the same and
+UTC only rises, so a step of the clock or a change of the rig simply begins another. Ages are
+counted in uptime, the time for which services have run on this file, which no clock can step.
+"""
+
+import math
+import struct
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from controller_service.loop.record import Record
+from reactor_core.signals import Quality
+
+FILE_NAME = "history.sqlite"
+FORMAT = 1
+SCHEMA = """
+CREATE TABLE segments (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    loop TEXT NOT NULL,
+    run TEXT,
+    columns TEXT NOT NULL, -- a JSON list, with the measurements first
+    first_us INTEGER NOT NULL,
+    last_us INTEGER NOT NULL,
+    offset_us INTEGER NOT NULL -- uptime minus UTC
+);
+CREATE INDEX segments_by_end ON segments (loop, last_us);
+CREATE TABLE samples (
+    segment INTEGER NOT NULL,
+    utc_us INTEGER NOT NULL,
+    time_s REAL,
+    mode TEXT NOT NULL,
+    actual_mode TEXT NOT NULL,
+    design TEXT NOT NULL,
+    qualities TEXT NOT NULL, -- the first letter of each measurement's
+    numbers BLOB NOT NULL, -- a little-endian double for each column, NaN if unknown
+    PRIMARY KEY (segment, utc_us)
+) WITHOUT ROWID;
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    utc_us INTEGER NOT NULL,
+    uptime_us INTEGER NOT NULL,
+    kind TEXT NOT NULL,
+    loop TEXT,
+    text TEXT NOT NULL,
+    user TEXT,
+    address TEXT,
+    channel TEXT,
+    refusal TEXT,
+    alarm TEXT
+)"""
+
+MEASURED = "pv."
+QUALITY_OF_LETTER = {quality.value[0]: quality for quality in Quality}
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+def to_us(moment: datetime) -> int:
+    """A time without a zone is taken as UTC."""
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
+
+
+def from_us(utc_us: int) -> datetime:
+    return _EPOCH + utc_us * _MICROSECOND
+
+
+def iso_time(utc_us: int) -> str:
+    return from_us(utc_us).isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+class Sample(NamedTuple):
+    """A record on its way to the disk."""
+
+    loop: str
+    utc_us: int
+    monotonic_us: int
+    run: str | None
+    time_s: float | None
+    mode: str
+    actual_mode: str
+    design: str
+    qualities: str
+    values: dict[str, float]
+
+    @classmethod
+    def of(cls, loop: str, record: Record, utc: float, monotonic: float) -> "Sample":
+        readings = record.measurements
+        values = {MEASURED + n: math.nan if v is None else v for n, (v, _) in readings.items()}
+        others = {"sp": record.setpoints, "out": record.outputs, "est": record.estimates}
+        values |= {f"{kind}.{n}": v for kind, group in others.items() for n, v in group.items()}
+        return cls(
+            loop,
+            round(utc * 1e6),
+            round(monotonic * 1e6),
+            record.run_id,
+            record.time_s,
+            record.mode,
+            record.actual_mode.value,
+            record.design,
+            "".join(reading.quality[0] for reading in readings.values()),
+            values,
+        )
+
+    def gap_before(self) -> "Sample":
+        """A row that knows nothing, so that no trend draws a line across what was not kept."""
+        return self._replace(
+            utc_us=self.utc_us - 1,
+            run=None,
+            time_s=None,
+            actual_mode="offline",
+            qualities=Quality.BAD[0] * len(self.qualities),
+            values=dict.fromkeys(self.values, math.nan),
+        )
+
+    def numbers(self, columns: tuple[str, ...]) -> bytes:
+        values = [self.values.get(column, math.nan) for column in columns]
+        return struct.pack(f"<{len(values)}d", *values)

@@ -1,0 +1,106 @@
+"""The routes that read the history and the event log."""
+
+import asyncio
+import json
+import time
+from datetime import datetime
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, Field
+
+from controller_service.station.events import EventKind
+from controller_service.station.history import layout
+from controller_service.station.history.historian import Historian
+from controller_service.station.history.queries import HistoryQueries, Period
+from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
+from controller_service.station.rest.problems import documented
+
+DEFAULT_POINTS = 2000
+MAX_POINTS = 20_000
+MAX_EVENTS = 1000
+_HOUR_US = 3_600_000_000
+_UNREADABLE = documented({503: "The history cannot be read, or too many queries are waiting"})
+
+router = APIRouter(tags=["history"])
+
+
+class History(BaseModel):
+    columns: list[str]
+    rows: list[dict[str, float | str | None]] = Field(description="In the order of recording.")
+    samples: int = Field(description="How many the period holds, before downsampling.")
+
+
+class EventInfo(BaseModel):
+    id: int = Field(description="Rises with each event, whatever the clock does.")
+    utc: datetime
+    kind: EventKind
+    loop: str | None
+    text: str
+    user: str | None
+    address: str | None
+    channel: str | None
+    accepted: bool | None = Field(description="Null for what no one asked for.")
+    refusal: str | None
+    alarm: str | None
+
+
+async def _queries(request: Request) -> HistoryQueries:
+    historian: Historian | None = request.app.state.historian
+    if historian is None:
+        raise HTTPException(503, "this station keeps no history")
+    await historian.flush()  # so that an answer holds all that has happened
+    return historian.queries
+
+
+Queries = Annotated[HistoryQueries, Depends(_queries)]
+From = Annotated[datetime | None, Query(alias="from", description="UTC, unless it has a zone.")]
+To = Annotated[datetime | None, Query(alias="to")]
+
+
+@router.get(
+    "/loops/{loop}/history",
+    response_model=History,
+    responses=NO_SUCH_LOOP | _UNREADABLE | {200: {"content": {"text/csv": {}}}},
+)
+async def get_history(
+    desk: NamedDesk,
+    queries: Queries,
+    start: From = None,
+    end: To = None,
+    points: Annotated[int | None, Query(ge=1, le=MAX_POINTS, description="At most.")] = None,
+    form: Annotated[Literal["json", "csv"], Query(alias="format")] = "json",
+) -> Response:
+    """Samples, downsampled so that peaks and gaps survive.
+
+    By default JSON has the last hour in 2000 points, and CSV has every sample there is.
+    """
+    if form == "csv":
+        pieces = await queries.export(desk.name, Period(start, end), points)
+        headers = {"Content-Disposition": f'attachment; filename="{desk.name}-history.csv"'}
+        return StreamingResponse(pieces, headers=headers, media_type="text/csv")
+    if start is None:
+        end_us = time.time_ns() // 1000 if end is None else layout.to_us(end)
+        start = layout.from_us(end_us - _HOUR_US) if end_us > _HOUR_US else None
+    trend = await queries.trend(desk.name, Period(start, end), points or DEFAULT_POINTS)
+    body = await asyncio.to_thread(json.dumps, trend._asdict(), separators=(",", ":"))
+    return Response(body, media_type="application/json")
+
+
+@router.get("/events", responses=documented({422: "A value is not allowed"}) | _UNREADABLE)
+async def list_events(
+    queries: Queries,
+    start: From = None,
+    end: To = None,
+    loop: Annotated[str | None, Query(description="With the events of no one loop.")] = None,
+    kind: EventKind | None = None,
+    before: Annotated[int | None, Query(ge=1, le=2**62, description="An id, to page.")] = None,
+    limit: Annotated[int, Query(ge=1, le=MAX_EVENTS)] = 200,
+) -> list[EventInfo]:
+    """Commands and refusals, modes, designs, alarms, starts and stops: the newest first."""
+    rows = await queries.events(Period(start, end), limit, loop=loop, kind=kind, before=before)
+    return [
+        EventInfo(**row, accepted=None if row["channel"] is None else row["refusal"] is None)
+        for row in rows
+    ]

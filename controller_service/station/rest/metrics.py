@@ -1,0 +1,107 @@
+"""The station's state for Prometheus, read afresh at each scrape. Unknown values are left out."""
+
+from collections.abc import Iterator, Mapping
+
+from fastapi import APIRouter, Request, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, ProcessCollector
+from prometheus_client import generate_latest as exposition
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from controller_service.loop.modes import Mode
+from controller_service.loop.screening import good_values
+from controller_service.station.desk import Desk
+from controller_service.station.history.historian import Historian
+
+# A name ending in _total is a counter. Each has the label `loop` before those listed.
+_OF_A_LOOP: dict[str, tuple[str, tuple[str, ...]]] = {
+    "connected": ("Whether the loop is connected and cycling", ()),
+    "mode": ("1 for the actual mode", ("mode",)),
+    "design": ("1 for the active design", ("design",)),
+    "setpoint": ("The operator's target", ("signal",)),
+    "measurement": ("A measurement, while it is good", ("signal",)),
+    "measurement_good": ("Whether a measurement is good", ("signal",)),
+    "output": ("The command to the plant", ("signal",)),
+    "speed": ("Plant seconds per wall second", ()),
+    "period_wall_seconds": ("The time between samples", ()),
+    "cycles_total": ("Samples taken by this control process", ()),
+    "missed_cycles_total": ("Samples skipped because their deadline had passed", ()),
+    "commands_total": ("Commands that the loop has judged", ("result",)),
+    "alarm_active": ("Whether an alarm is active", ("alarm", "priority")),
+    "alarm_unacknowledged": ("Whether an alarm awaits acknowledgement", ("alarm", "priority")),
+}
+
+Reading = tuple[str, tuple[str, ...], float | None]
+
+router = APIRouter(tags=["health"])
+
+
+class MetricsText(Response):
+    media_type = "text/plain"
+
+
+@router.get("/metrics", response_class=MetricsText)
+async def get_metrics(request: Request) -> Response:
+    """In the text format of Prometheus."""
+    return Response(exposition(request.app.state.metrics), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+def build_registry(desks: Mapping[str, Desk], historian: Historian | None) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    registry.register(_StationCollector(desks, historian))
+    return registry
+
+
+class _StationCollector(Collector):
+    def __init__(self, desks: Mapping[str, Desk], historian: Historian | None) -> None:
+        self._desks = desks
+        self._historian = historian
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for name, (meaning, labels) in _OF_A_LOOP.items():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            families[name] = kind(f"reactorloop_{name}", meaning, labels=("loop", *labels))
+        for loop, desk in self._desks.items():
+            for name, labels, value in (*_state(desk), *_signals(desk)):
+                if value is not None:
+                    families[name].add_metric((loop, *labels), value)
+        yield from families.values()
+        if historian := self._historian:
+            yield GaugeMetricFamily(
+                "reactorloop_history_waiting", "Rows not yet on the disk", historian.waiting
+            )
+            yield CounterMetricFamily(
+                "reactorloop_history_dropped", "Rows lost to a full queue", historian.dropped
+            )
+
+
+def _state(desk: Desk) -> Iterator[Reading]:
+    yield "connected", (), desk.is_connected
+    yield "speed", (), desk.speed
+    yield "period_wall_seconds", (), desk.timing.period_wall_s if desk.is_connected else None
+    yield "cycles_total", (), desk.timing.cycles
+    yield "missed_cycles_total", (), desk.timing.missed
+    for mode in Mode:
+        yield "mode", (mode.value,), mode is desk.record.actual_mode
+    for design in desk.setup.designs:
+        yield "design", (design,), design == desk.settings.design
+    for result, count in desk.commands.items():
+        yield "commands_total", (result,), count
+    for alarm_id, state in desk.alarms.states.items():
+        labels = (alarm_id, desk.alarms.definitions[alarm_id].priority)
+        yield "alarm_active", labels, state.active
+        yield "alarm_unacknowledged", labels, not state.acknowledged
+
+
+def _signals(desk: Desk) -> Iterator[Reading]:
+    record = desk.record
+    good = good_values(record.measurements)
+    for name in record.measurements:
+        yield "measurement", (name,), good.get(name)
+        yield "measurement_good", (name,), name in good
+    for name, value in desk.settings.setpoints.items():
+        yield "setpoint", (name,), value
+    for name, value in record.outputs.items():
+        yield "output", (name,), value
