@@ -1,6 +1,6 @@
 """PID in incremental form, with the derivative on the measurement."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -8,11 +8,15 @@ from scipy.linalg import block_diag
 
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample
+from controller_service.toolbox.sample_time import require_sample_time
 from controller_service.toolbox.sampled import Discrete, check_local_stability
 from reactor_core.errors import BadInputError
 from reactor_core.files import Matrix, NonNegative, Number, Positive, Schema
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
+
+# Left out of a design file unless it is set.
+_OptionalTime = Annotated[Positive | None, Field(exclude_if=lambda value: value is None)]
 
 
 class PidLoop(Schema):
@@ -35,6 +39,12 @@ class PidGains(Schema):
     loops: tuple[PidLoop, ...] = Field(min_length=1)
     decoupler: Matrix | None = None
     """A row for each output and a column for each loop. Without it, loop i moves output i."""
+    tracking_s: _OptionalTime = None
+    """Anti-windup by back-calculation: a demand beyond a limit decays with this time constant.
+
+    By default it is dropped at once, and an output leaves its limit with the first move back.
+    """
+    max_sample_time_s: _OptionalTime = None
 
 
 class _Memory(NamedTuple):
@@ -43,7 +53,10 @@ class _Memory(NamedTuple):
     derivative: float
 
 
-State = tuple[_Memory, ...]
+class State(NamedTuple):
+    loops: tuple[_Memory, ...]
+    excess: Values
+    """By how much the last demand on each output was beyond its limit."""
 
 
 class Pid(Law[PidGains, State]):
@@ -58,15 +71,23 @@ class Pid(Law[PidGains, State]):
         self._decoupler = gains.decoupler or np.eye(loops).tolist()
         if [len(row) for row in self._decoupler] != [loops] * outputs:
             raise BadInputError(f"decoupler: needs {outputs} rows of {loops} numbers")
+        dt_s = design.sample_time_s
+        require_sample_time(design, gains.max_sample_time_s)
+        if (tracking_s := gains.tracking_s or dt_s) < dt_s:
+            raise BadInputError(
+                f"tracking_s: must be at least the sample time, {dt_s:g} s, not {tracking_s:g} s"
+            )
+        self._excess_kept = 1 - dt_s / tracking_s
 
     def start(self, sample: Sample) -> State:
         measured = {name: sample.measurements[name] for name in self.design.setpoints}
-        return tuple(_Memory(sample.setpoints[name] - y, y, 0.0) for name, y in measured.items())
+        loops = tuple(_Memory(sample.setpoints[name] - y, y, 0.0) for name, y in measured.items())
+        return State(loops, dict.fromkeys(self.design.outputs, 0.0))
 
     def step(self, state: State, sample: Sample) -> tuple[State, Values]:
         dt_s = self.design.sample_time_s
         memories, moves = [], []
-        for loop, last in zip(self.gains.loops, state, strict=True):
+        for loop, last in zip(self.gains.loops, state.loops, strict=True):
             y = sample.measurements[loop.measurement]
             error = sample.setpoints[loop.measurement] - y
             pole, gain = loop.derivative_filter(dt_s)
@@ -74,11 +95,13 @@ class Pid(Law[PidGains, State]):
             pi_move = loop.kp * (error - last.error + dt_s / loop.ti_s * error)
             moves.append(pi_move + derivative - last.derivative)
             memories.append(_Memory(error, y, derivative))
-        outputs = {}
+        outputs, excess = {}, {}
         for name, row in zip(self.design.outputs, self._decoupler, strict=True):
             move = sum(weight * move for weight, move in zip(row, moves, strict=True))
-            outputs[name] = self.limit(name, sample.outputs[name] + move)
-        return tuple(memories), outputs
+            demand = sample.outputs[name] + move + self._excess_kept * state.excess[name]
+            outputs[name] = self.limit(name, demand)
+            excess[name] = demand - outputs[name]
+        return State(tuple(memories), excess), outputs
 
     def verify(self) -> Findings:
         if self.model is None:

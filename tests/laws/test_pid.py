@@ -1,0 +1,88 @@
+"""The PID law, against the textbook's positional form and against its own linearization."""
+
+import numpy as np
+import pytest
+
+from controller_service.design import Specification
+from controller_service.law import Sample
+from controller_service.synthesis import synthesize
+from reactor_core.errors import BadInputError
+
+KP, TI_S, DT_S, LIMITS = 2.0, 8.0, 0.5, (-1.0, 1.0)
+
+
+def pid(measurements=("y",), outputs=("u",), td_s=0.0, **settings):
+    loops = [{"measurement": name, "kp": KP, "ti_s": TI_S, "td_s": td_s} for name in measurements]
+    specification = Specification(
+        law="pid",
+        sample_time_s=DT_S,
+        setpoints=dict.fromkeys(measurements, (-10, 10)),
+        outputs=dict.fromkeys(outputs, LIMITS),
+        synthesis={"loops": loops, **settings},
+    )
+    return synthesize(specification).law
+
+
+def respond(law, measurements):
+    """The outputs for rows of measurements, from rest at zero."""
+    setpoints, outputs = (dict.fromkeys(n, 0.0) for n in (law.design.setpoints, law.design.outputs))
+    state, rows = law.start(Sample(setpoints, setpoints, {}, outputs, {})), []
+    for row in np.reshape(measurements, (len(measurements), -1)):
+        measured = dict(zip(setpoints, row, strict=True))
+        state, outputs = law.step(state, Sample(setpoints, measured, {}, outputs, {}))
+        rows.append(list(outputs.values()))
+    return np.squeeze(rows)
+
+
+@pytest.mark.parametrize("tracking_s", [None, DT_S, 3.0, TI_S])
+def test_it_is_a_positional_pi_with_back_calculation(tracking_s):
+    errors = np.sin(np.arange(200) / 9) + np.random.default_rng(0).normal(0, 0.2, 200)
+    integral, expected = 0.0, []
+    for error in errors:
+        integral += KP * DT_S / TI_S * error
+        demand = KP * error + integral
+        expected.append(np.clip(demand, *LIMITS))
+        integral += DT_S / (tracking_s or DT_S) * (expected[-1] - demand)
+    assert {min(expected), max(expected)} == set(LIMITS)
+    assert respond(pid(tracking_s=tracking_s), -errors) == pytest.approx(expected)
+
+
+def test_back_calculation_forgets_a_spike_that_the_default_form_answers_with_a_kick():
+    spike = [0, -5, 0, 0]
+    assert respond(pid(), spike)[-1] == -1
+    assert abs(respond(pid(tracking_s=TI_S), spike)[-1]) < 0.1
+
+
+@pytest.mark.parametrize("tracking_s", [None, TI_S])
+def test_the_output_leaves_a_long_saturation_when_the_error_turns(tracking_s):
+    outputs = respond(pid(tracking_s=tracking_s), [-1.0] * 1000 + [0.1])
+    assert outputs[-2] == 1
+    assert outputs[-1] < 1
+
+
+def test_the_linearization_is_that_of_the_step():
+    law = pid(("y1", "y2"), ("u1", "u2"), td_s=2.0, decoupler=[[1, -0.5], [0.25, 1]], tracking_s=4)
+    measurements = np.random.default_rng(0).normal(0, 0.005, (40, 2))
+    A, B, C, D = law.linearized()
+    x = np.zeros(len(A))
+    for y, outputs in zip(measurements, respond(law, measurements), strict=True):
+        assert outputs == pytest.approx(C @ x + D @ y)
+        x = A @ x + B @ y
+
+
+def test_optional_times_are_stored_only_when_set():
+    assert set(pid().design.gains) == {"loops", "decoupler"}
+    assert pid(tracking_s=3).design.gains["tracking_s"] == 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"tracking_s": 0.1}, "tracking_s: must be at least the sample time, 0.5 s"),
+        ({"max_sample_time_s": 0.25}, "at most 0.25 s, not 0.5 s"),
+        ({"decoupler": [[1, 0]]}, "decoupler: needs 1 rows of 1"),
+    ],
+)
+def test_bad_settings_are_refused(settings, message):
+    with pytest.raises(BadInputError, match=message):
+        pid(**settings)
