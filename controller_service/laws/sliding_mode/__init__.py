@@ -1,0 +1,1 @@
+"""Gain-adaptive sliding mode on a statically equivalent output, after Chen and Peng."""
