@@ -1,5 +1,208 @@
 """`compare`, `sweep` and `replay`."""
 
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from reactor_core.errors import BadInputError, CheckFailedError, quote
+
+if TYPE_CHECKING:
+    from reactorloop.studies.player import Script
+    from reactorloop.studies.summaries import Summary
+
 app = typer.Typer()
+
+_DEFAULT_LEVELS = 3
+
+ScenarioName = Annotated[str, typer.Argument(help="RIG/NAME, or the path of a scenario file.")]
+DesignName = Annotated[
+    str | None, typer.Option(help="One of the rig's designs, or the path of a design file.")
+]
+Report = Annotated[Path | None, typer.Option(help="Write a self-contained HTML page here.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Use at most this many cores. Default: all.")]
+
+
+@app.command()
+def compare(
+    scenario: ScenarioName, report: Report = None, as_json: AsJson = False, jobs: Jobs = None
+) -> None:
+    """Run every design of the rig on one scenario. Exit 1 if one could not be run."""
+    from reactorloop.bench.scenario import load_scenario
+    from reactorloop.cli.display import progress_bars
+    from reactorloop.studies import compare, summaries
+    from reactorloop.studies.report import write_report
+
+    loaded = load_scenario(scenario)
+    _check_outputs(report, reading=loaded.path)
+    with progress_bars() as progress:
+        comparison = compare.compare(loaded, jobs, progress)
+    _show(summaries.of_comparison(comparison), as_json)
+    if report is not None:
+        write_report(comparison.results, report, comparison.failures)
+    if comparison.failures:
+        raise CheckFailedError(f"could not run {', '.join(comparison.failures)}")
+
+
+@app.command()
+def sweep(
+    scenario: ScenarioName,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(help="A parameter's range, NAME=LOW:HIGH or NAME=10%. Repeat it for more."),
+    ] = None,
+    grid: Annotated[
+        int | None,
+        typer.Option(min=2, max=100_000, help=f"Levels per parameter. Default: {_DEFAULT_LEVELS}."),
+    ] = None,
+    random: Annotated[
+        int | None, typer.Option(min=1, help="This many random points, instead of a grid.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the random points.")] = 0,
+    design: DesignName = None,
+    metric: Annotated[str, typer.Option(help="The metric that ranks the runs.")] = "iae",
+    signal: Annotated[
+        str | None, typer.Option(help="The metric's signal. Default: the first controlled one.")
+    ] = None,
+    worst: Annotated[
+        Path | None,
+        typer.Option(help="Write the worst case here, as a scenario. Default: NAME-worst.toml."),
+    ] = None,
+    min_pass_rate: Annotated[
+        float | None, typer.Option(help="Exit 1 if a smaller share of the runs passes; 0 to 1.")
+    ] = None,
+    report: Report = None,
+    as_json: AsJson = False,
+    jobs: Jobs = None,
+) -> None:
+    """Run a scenario over ranges of the plant's parameters, and find the worst case."""
+    from reactorloop.bench.scenario import load_scenario
+    from reactorloop.cli.display import progress_bars
+    from reactorloop.studies import summaries, sweep
+    from reactorloop.studies.points import Grid, Scatter, parse_ranges
+    from reactorloop.studies.sweep_report import write_sweep_report
+
+    if grid and random:
+        raise BadInputError("give --grid or --random, not both")
+    plan = sweep.plan_sweep(load_scenario(scenario), design)
+    if min_pass_rate is not None:
+        _check_share("--min-pass-rate", min_pass_rate)
+        if not plan.scenario.file.expectations_for(plan.settings.design):
+            raise BadInputError("--min-pass-rate: the scenario expects nothing of this design")
+    ranges = parse_ranges(vary or [], plan.plant.plant)
+    points = Scatter(ranges, random, seed) if random else Grid(ranges, grid or _DEFAULT_LEVELS)
+    criterion = sweep.choose_criterion(plan, metric, signal)
+    worst = worst or Path(f"{plan.scenario.path.stem}-worst.toml")
+    _check_outputs(worst, report, reading=plan.scenario.path)
+    with progress_bars() as progress:
+        totals = sweep.sweep(plan, points, criterion, jobs, progress)
+    sweep.write_scenario(totals.worst_case, worst)
+    _show(summaries.of_sweep(totals, worst), as_json)
+    if report is not None:
+        write_sweep_report(totals, report)
+    if min_pass_rate is not None and totals.passed / totals.runs < min_pass_rate:
+        raise CheckFailedError(f"the pass rate is below {min_pass_rate:g}")
+
+
+@app.command()
+def replay(
+    recording: Annotated[
+        Path, typer.Argument(help="A CSV file, from `simulate --csv` or the controller's history.")
+    ],
+    rig: Annotated[str | None, typer.Option(help="The rig that it was recorded on.")] = None,
+    scenario: Annotated[
+        str | None, typer.Option(help="The scenario that it was recorded from, instead of --rig.")
+    ] = None,
+    design: DesignName = None,
+    loop: Annotated[str | None, typer.Option(help="With --rig. Default: the first.")] = None,
+    option: Annotated[
+        list[str] | None, typer.Option(help="With --rig: NAME=true or NAME=false. Repeatable.")
+    ] = None,
+    tolerance: Annotated[
+        float, typer.Option(help="What counts as equal, as a share of each output's range.")
+    ] = 1e-9,
+    report: Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Feed recorded measurements through a design. Exit 1 if its outputs differ."""
+    from reactorloop.studies import replay, summaries
+
+    _check_share("--tolerance", tolerance)
+    _check_outputs(report, reading=recording)
+    if scenario is None:
+        script = replay.script_for_rig(recording, _rig(rig, design), loop, design, _options(option))
+    elif rig or loop or option:
+        raise BadInputError("a scenario names its own rig, loop and options; give --scenario alone")
+    else:
+        script = _script_for_scenario(scenario, design)
+    replayed = replay.replay(recording, script, tolerance)
+    _show(summaries.of_replay(replayed, recording), as_json)
+    if report is not None:
+        replay.write_replay_report(replayed, recording, report)
+    if replayed.differs:
+        raise typer.Exit(CheckFailedError.exit_status)
+
+
+def _script_for_scenario(scenario: str, design: str | None) -> "Script":
+    from reactorloop.bench.plan import make_plan
+    from reactorloop.bench.scenario import load_scenario
+    from reactorloop.studies.player import Script
+
+    plan = make_plan(load_scenario(scenario), design)
+    return Script(plan.loop, plan=plan)
+
+
+def _rig(rig: str | None, design: str | None) -> Path:
+    from controller_service.loading import rig_folder_of
+    from reactorloop.rigs import find_file, find_rig, is_rig
+
+    if rig is not None:
+        return find_rig(rig)
+    if design and "/" in design:
+        folder = rig_folder_of(find_file(design, "design", ".json"))
+        if is_rig(folder):
+            return folder
+    raise BadInputError("say where it was recorded: --scenario, --rig, or --design RIG/NAME")
+
+
+def _options(texts: list[str] | None) -> dict[str, bool]:
+    options = {}
+    for text in texts or ():
+        name, _, value = text.partition("=")
+        if value.lower() not in ("true", "false"):
+            raise BadInputError(f"--option {quote(text)}: write NAME=true or NAME=false")
+        options[name] = value.lower() == "true"
+    return options
+
+
+def _check_share(flag: str, value: float) -> None:
+    if not 0 <= value <= 1:
+        raise BadInputError(f"{flag}: must be from 0 to 1, not {value:g}")
+
+
+def _check_outputs(*paths: Path | None, reading: Path) -> None:
+    """Before the runs, so that none is wasted."""
+    taken = {reading.resolve()}
+    for path in filter(None, paths):
+        if path.resolve() in taken:
+            raise BadInputError(f"{path}: this command reads or writes that file already")
+        if not path.parent.is_dir():
+            raise BadInputError(f"{path}: there is no folder {path.parent}")
+        if path.is_dir():
+            raise BadInputError(f"{path} is a folder; give the name of a file")
+        taken.add(path.resolve())
+
+
+def _show(summary: "Summary", as_json: bool) -> None:
+    from reactorloop.cli.display import print_table
+
+    if as_json:
+        print(json.dumps(summary.data, indent=2))
+        return
+    print(summary.title, end="\n\n")
+    if summary.rows:
+        print_table(summary.header, summary.rows)
+    if summary.remarks:
+        print("", *summary.remarks, sep="\n")

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import cycle
 from pathlib import Path
 
+import numpy as np
+
 from reactor_core.errors import BadInputError
 from reactorloop.bench.result import Result
 from reactorloop.bench.scenario import Event, Scenario
@@ -37,6 +39,8 @@ def write_report(
     else:
         title = f"{scenario.name}: {len(results)} designs"
         parts = [_overlaid_trends(results), *_metrics_by_design(results), *_verdict_grid(results)]
+    if warnings := [warning for result in results for warning in result.warnings]:
+        parts.insert(0, page.section("Warnings", *(page.element("p", text) for text in warnings)))
     if failures:
         parts.insert(0, page.section("Not run", page.table(["design", "why"], failures.items())))
     page.write_page(path, title, scenario.file.description, [*parts, *event_list(scenario)])
@@ -47,18 +51,27 @@ def empty_trends(result: Result, states: Sequence[str] = ()) -> Trends:
     trace = result.trace
     names = dict.fromkeys([*result.controlled, *trace.signals("pv"), *states])
     names |= dict.fromkeys(trace.signals("applied"))
-    trends = Trends([result.signals[name] for name in names], main=result.controlled)
+    signals = [result.signals[name] for name in names]
+    trends = Trends(signals, result.controlled, (float(trace["time_s"][0]), trace.duration_s))
     trends.events(_marks(result.scenario))
     return trends
 
 
 def draw_plant_side(trends: Trends, result: Result, pen: Pen) -> None:
-    """The true values, the applied inputs and the modes of a run, with one pen."""
+    """The true values and the applied inputs of a run, with one pen."""
     trace = result.trace
     for column in plant_columns(result):
         group, _, name = column.partition(".")
         trends.line(name, trace["time_s"], trace[column], pen, held=group in _HELD)
-    _draw_modes(trends, result, pen.label)
+
+
+def draw_modes(trends: Trends, runs: Mapping[str, Result]) -> None:
+    """A lane for each run, or one for all if their modes are the same."""
+    first, *others = runs.values()
+    if all(np.array_equal(first.trace["mode"], other.trace["mode"]) for other in others):
+        runs = {"mode": first}
+    for lane, result in runs.items():
+        trends.modes(lane, result.trace["time_s"], result.trace["mode"], result.trace.duration_s)
 
 
 def draw_setpoints(trends: Trends, result: Result) -> None:
@@ -102,18 +115,13 @@ def _summary(result: Result) -> Html:
     )
 
 
-def _draw_modes(trends: Trends, result: Result, lane: str) -> None:
-    trace = result.trace
-    trends.modes(lane, trace["time_s"], trace["mode"], trace.duration_s)
-
-
 def _single_trends(result: Result) -> Html:
     trace = result.trace
     trends = empty_trends(result, [name for name in trace.signals("est") if name in result.signals])
     for group, pen in _PENS.items():
         for name in filter(trends.shows, trace.signals(group)):
             trends.line(name, trace["time_s"], trace[f"{group}.{name}"], pen, group in _HELD)
-    _draw_modes(trends, result, "mode")
+    draw_modes(trends, {"mode": result})
     return page.section("Trends", page.plot(trends.figure()))
 
 
@@ -123,6 +131,7 @@ def _overlaid_trends(results: Sequence[Result]) -> Html:
         dash = "solid" if index < len(PALETTE) else "dot"
         draw_plant_side(trends, result, Pen(result.design, colour, dash=dash))
     draw_setpoints(trends, results[0])
+    draw_modes(trends, {result.design: result for result in results})
     hint = "True values and applied inputs. Click a name to hide it; double-click to see it alone."
     return page.section("Trends", page.plot(trends.figure()), page.note(hint))
 
@@ -154,12 +163,13 @@ def _verdict_badge(passed: bool) -> Html:
 def _metrics_by_signal(result: Result) -> Html:
     metrics = result.metrics
     names = list(dict.fromkeys(name for of_signal in metrics.values() for name in of_signal))
+    header = ["", *(with_unit(result, signal) for signal in metrics)]
     rows = (
-        [with_unit(result, signal), *(figure_text(own[n]) if n in own else "" for n in names)]
-        for signal, own in metrics.items()
+        [name, *(figure_text(own[name]) if name in own else "" for own in metrics.values())]
+        for name in names
     )
     hint = "From true values, over the whole run. Integrals are in the signal's unit × seconds."
-    return page.section("Metrics", page.table(["", *names], rows, "numbers"), page.note(hint))
+    return page.section("Metrics", page.table(header, rows, "numbers"), page.note(hint))
 
 
 def _metrics_by_design(results: Sequence[Result]) -> Iterator[Html]:

@@ -57,10 +57,13 @@ def numbers(values: Array, digits: int = 8) -> list[float | None]:
 
 
 class Trends:
-    def __init__(self, signals: Sequence[Signal], main: Iterable[str]) -> None:
+    def __init__(
+        self, signals: Sequence[Signal], main: Iterable[str], span_s: Sequence[float]
+    ) -> None:
         """The `main` signals get taller panels."""
         self._signals = signals
         self._main = set(main)
+        self._time_axis = AXIS | {"title": {"text": "time (s)"}, "range": list(span_s)}
         self._axes = {signal.name: f"y{number}" for number, signal in enumerate(signals, 2)}
         self._data: list[dict[str, Any]] = []
         self._lanes: list[str] = []
@@ -121,13 +124,16 @@ class Trends:
             "hovermode": "x unified",
             "shapes": self._event_lines(),
             "annotations": [],
-            "xaxis": AXIS | {"title": {"text": "time (s)"}, "anchor": f"y{len(heights) + 1}"},
+            "xaxis": self._time_axis | {"anchor": f"y{len(heights) + 1}"},
             "yaxis": {
                 "domain": [1 - strip_px / total_px, 1],
                 "range": [len(self._lanes) + 0.5, first_lane - 0.5],
                 "tickvals": list(range(first_lane, len(self._lanes) + 1)),
                 "ticktext": [f"{plain(lane)} " for lane in lanes],
-                **{"fixedrange": True, "showgrid": False, "zeroline": False, "automargin": True},
+                "fixedrange": True,
+                "showgrid": False,
+                "zeroline": False,
+                "automargin": True,
             },
         }
         top_px = total_px - strip_px - _GAP_PX
@@ -151,15 +157,24 @@ class Trends:
             "y": [0] * len(self._marks),
             "text": [plain(mark.text) for mark in self._marks],
             "marker": {"symbol": "triangle-down", "size": 10, "color": colours},
-            **{"mode": "markers", "hoverinfo": "text", "showlegend": False, "cliponaxis": False},
+            "mode": "markers",
+            "hoverinfo": "text",
+            "showlegend": False,
+            "cliponaxis": False,
         }
         return [markers] if self._marks else []
 
     def _event_lines(self) -> list[dict[str, Any]]:
         return [
             {
-                **{"type": "line", "layer": "below", "yref": "paper", "y0": 0, "y1": 1},
-                **{"x0": mark.time_s, "x1": mark.time_s, "opacity": 0.6},
+                "type": "line",
+                "layer": "below",
+                "yref": "paper",
+                "y0": 0,
+                "y1": 1,
+                "x0": mark.time_s,
+                "x1": mark.time_s,
+                "opacity": 0.6,
                 "line": {"color": ALARM if mark.is_fault else MUTED, "width": 1, "dash": "dot"},
             }
             for mark in (self._marks if len(self._marks) <= _MOST_EVENT_LINES else ())
@@ -170,6 +185,12 @@ def _heading(signal: Signal, top: float) -> Mapping[str, Any]:
     unit = f" ({signal.unit})" if signal.unit else ""
     return {
         "text": f"<b>{signal.name}</b>{plain(unit)}  {plain(signal.description)}",
-        **{"xref": "paper", "yref": "paper", "x": 0, "y": top, "xanchor": "left"},
-        **{"yanchor": "bottom", "showarrow": False, "bgcolor": "#fff"},
+        "xref": "paper",
+        "yref": "paper",
+        "x": 0,
+        "y": top,
+        "xanchor": "left",
+        "yanchor": "bottom",
+        "showarrow": False,
+        "bgcolor": "#fff",
     }

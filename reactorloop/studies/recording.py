@@ -1,0 +1,113 @@
+"""The rows of a recorded run: the CSV of `simulate`, or the controller's exported history."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from controller_service.loop.modes import Mode
+from controller_service.loop.setup import LoopSetup
+from reactor_core.errors import BadInputError
+from reactor_core.signals import NO_READING, Quality, Reading, Signal
+from reactorloop.bench.scenario import MAX_SAMPLES
+from reactorloop.studies.spreadsheet import Sheet
+
+TIME = "time_s"
+
+
+class Row(NamedTuple):
+    time_s: float
+    run_id: str
+    mode: Mode
+    reason: str
+    design: str
+    """Empty unless the file names it."""
+    setpoints: dict[str, float]
+    readings: dict[str, Reading]
+    estimates: dict[str, float]
+    outputs: dict[str, float]
+    follows_outage: bool
+
+
+class Recording:
+    """The columns that a loop needs, found in a sheet. Others are ignored."""
+
+    def __init__(self, sheet: Sheet, setup: LoopSetup) -> None:
+        self._sheet = sheet
+        self._setup = setup
+        laws = [loaded.law for loaded in setup.designs.values()]
+        needed = {name: None for law in laws for name in law.design.needed_measurements}
+        required = [TIME, "mode", *(f"sp.{name}" for name in setup.setpoints)]
+        required += [*(f"pv.{name}" for name in needed), *(f"out.{name}" for name in setup.outputs)]
+        if missing := [name for name in required if sheet.column(name) is None]:
+            raise BadInputError(
+                f"it has no column {', '.join(missing)}; is it from {setup.folder.name}?"
+            )
+        self._plain = self._columns("", [TIME, "mode", "run", "reason", "design"])
+        states = [signal.name for law in laws if law.model for signal in law.model.states]
+        self._setpoints = self._columns("sp.", [*setup.measurements, *states])
+        self._measured = self._columns("pv.", setup.measurements)
+        self._qualities = self._columns("quality.", setup.measurements)
+        self._estimates = self._columns("est.", states)
+        self._outputs = self._columns("out.", setup.outputs)
+
+    def __iter__(self) -> Iterator[Row]:
+        """The samples, in order. Rows in which the loop was offline are no samples."""
+        last: Row | None = None
+        was_offline = False
+        for count, cells in enumerate(self._sheet.rows(), 1):
+            if count > MAX_SAMPLES:
+                raise BadInputError(f"it has more than the limit of {MAX_SAMPLES:,} rows")
+            mode = Mode(self._word(cells, self._plain["mode"], Mode))
+            if mode is Mode.OFFLINE:
+                was_offline = True
+                continue
+            row = self._row(cells, mode, was_offline)
+            if last and not was_offline and row.run_id == last.run_id and row.time_s <= last.time_s:
+                problem = "is not later than the row before; keep the rows in the order of time"
+                raise self._sheet.refusal(cells, self._plain[TIME], problem)
+            last, was_offline = row, False
+            yield row
+
+    def _row(self, cells: list[str], mode: Mode, follows_outage: bool) -> Row:
+        if math.isnan(time_s := self._sheet.number(cells, self._plain[TIME])):
+            raise self._sheet.refusal(cells, self._plain[TIME], "is not a time")
+        text = {name: cells[column] for name, column in self._plain.items()}
+        measured = self._numbers(cells, self._measured)
+        readings = dict.fromkeys(self._measured, NO_READING)
+        for name, value in measured.items():
+            column = self._qualities.get(name)
+            word = "good" if column is None else self._word(cells, column, Quality)
+            readings[name] = Reading(value, Quality(word))
+        controlled = {name: self._setup.measurements[name] for name in self._setup.setpoints}
+        return Row(
+            time_s,
+            text.get("run", ""),
+            mode,
+            text.get("reason", ""),
+            text.get("design", ""),
+            self._numbers(cells, self._setpoints, controlled),
+            readings,
+            self._numbers(cells, self._estimates),
+            self._numbers(cells, self._outputs, self._setup.outputs),
+            follows_outage,
+        )
+
+    def _columns(self, prefix: str, names: Iterable[str]) -> dict[str, int]:
+        found = {name: self._sheet.column(prefix + name) for name in names}
+        return {name: column for name, column in found.items() if column is not None}
+
+    def _numbers(
+        self, cells: list[str], columns: dict[str, int], required: Mapping[str, Signal] = {}
+    ) -> dict[str, float]:
+        """The known values. Those of the `required` signals must be known, and in range."""
+        values = {name: self._sheet.number(cells, column) for name, column in columns.items()}
+        for name, signal in required.items():
+            if not signal.contains(values[name]):
+                problem = f"is not a number from {signal.low:g} to {signal.high:g}"
+                raise self._sheet.refusal(cells, columns[name], problem)
+        return {name: value for name, value in values.items() if not math.isnan(value)}
+
+    def _word(self, cells: list[str], column: int, allowed: Iterable[str]) -> str:
+        if (word := cells[column].lower()) not in list(allowed):
+            raise self._sheet.refusal(cells, column, f"is none of {', '.join(allowed)}")
+        return word

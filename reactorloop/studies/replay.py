@@ -1,0 +1,163 @@
+"""Recorded measurements fed through a design, and where its outputs differ from the recorded."""
+
+from array import array
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from controller_service.loop.setup import LoopSetup, design_files
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.numerics import Array
+from reactor_core.signals import Signal
+from reactorloop.bench.trace import Trace
+from reactorloop.studies import page
+from reactorloop.studies.player import Player, Script, loop_of_rig
+from reactorloop.studies.recording import TIME, Recording
+from reactorloop.studies.report import SETPOINT, figure_text
+from reactorloop.studies.spreadsheet import open_sheet
+from reactorloop.studies.trends import MUTED, PALETTE, Pen, Trends
+
+_SAMPLE_TIME_MISMATCH = 0.25
+
+
+class Difference(NamedTuple):
+    """Of one output."""
+
+    samples: int
+    """How many differ by more than the tolerance."""
+    first_s: float | None
+    last_s: float | None
+    largest: float
+    largest_at_s: float
+
+
+@dataclass(frozen=True)
+class Replay:
+    setup: LoopSetup
+    trace: Trace
+    """With `sp`, `pv` and `out` as recorded, and `replayed.<name>` where the design answered."""
+    differences: dict[str, Difference]
+    failure: str | None
+    """Why the replayed loop first went to failsafe, which the recorded one did not."""
+
+    @property
+    def compared(self) -> int:
+        return int(np.isfinite(self.trace[f"replayed.{next(iter(self.setup.outputs))}"]).sum())
+
+    @property
+    def differs(self) -> bool:
+        return bool(self.failure) or any(each.samples for each in self.differences.values())
+
+    @property
+    def designs(self) -> str:
+        return ", ".join(self.setup.designs)
+
+
+def script_for_rig(
+    path: Path, rig: Path, loop: str | None, design: str | None, options: Mapping[str, bool]
+) -> Script:
+    """Without a `design`, those that the file names, or else the loop's default."""
+    if design is not None:
+        return Script(loop_of_rig(rig, loop, [design]), options=options)
+    named: dict[str, None] = {}
+    with located(path), open_sheet(path, TIME) as sheet:
+        if (column := sheet.column("design")) is not None:
+            for row in sheet.rows():
+                # By name only: a recording is data, and must not make us load a file it points to.
+                if row[column] and row[column] not in named:
+                    require_known("design", [row[column]], design_files(rig))
+                    named[row[column]] = None
+    return Script(loop_of_rig(rig, loop, list(named)), follows_designs=True, options=options)
+
+
+def replay(path: Path, script: Script, tolerance: float) -> Replay:
+    """`tolerance` is a share of each output's range."""
+    setup = script.setup
+    columns: dict[str, array[float]] = defaultdict(lambda: array("d"))
+    modes, intervals = [], array("d")
+    player = failure = None
+    with located(path), open_sheet(path, TIME) as sheet:
+        for row in Recording(sheet, setup):
+            if player is None:
+                player = Player(script, row)
+            else:
+                intervals.append((row.time_s - columns[TIME][-1]) / player.sample_time_s)
+            record, is_own = player.play(row)
+            if is_own and record.actual_mode == "failsafe" and failure is None:
+                failure = f"at {row.time_s:g} s: {record.reason}"
+            modes.append(row.mode)
+            columns[TIME].append(row.time_s)
+            for name in setup.setpoints:
+                measured = row.readings[name].value
+                columns[f"sp.{name}"].append(row.setpoints[name])
+                columns[f"pv.{name}"].append(np.nan if measured is None else measured)
+            for name, value in row.outputs.items():
+                columns[f"out.{name}"].append(value)
+                columns[f"replayed.{name}"].append(record.outputs[name] if is_own else np.nan)
+        arrays = {name: np.array(column) for name, column in columns.items()}
+        if player is None or np.isnan(arrays[f"replayed.{next(iter(setup.outputs))}"]).all():
+            raise BadInputError("it has no samples in auto, so there is nothing to compare")
+        _check_sample_time(np.array(intervals))
+    trace = Trace({"mode": np.array(modes), **arrays}, columns[TIME][-1] + player.sample_time_s)
+    differences = {n: _difference(trace, signal, tolerance) for n, signal in setup.outputs.items()}
+    return Replay(setup, trace, differences, failure)
+
+
+def _check_sample_time(intervals: Array) -> None:
+    if intervals.size and abs((ratio := np.median(intervals)) - 1) > _SAMPLE_TIME_MISMATCH:
+        raise BadInputError(
+            f"its rows are {ratio:.3g} of the design's sample times apart; a replay needs "
+            "every sample, and a design with the sample time of the recording"
+        )
+
+
+def _difference(trace: Trace, output: Signal, tolerance: float) -> Difference:
+    size = np.abs(trace[f"replayed.{output.name}"] - trace[f"out.{output.name}"])
+    times = trace[TIME][size > tolerance * output.span].tolist()
+    worst = np.nanargmax(size)
+    first_s, last_s = (times[0], times[-1]) if times else (None, None)
+    return Difference(len(times), first_s, last_s, float(size[worst]), float(trace[TIME][worst]))
+
+
+DIFFERENCE_HEADER = ["output", "samples that differ", "first (s)", "last (s)", "largest", "at (s)"]
+
+
+def difference_rows(replayed: Replay) -> list[list[str]]:
+    return [
+        [name, f"{difference.samples:,}", *map(figure_text, difference[1:])]
+        for name, difference in replayed.differences.items()
+    ]
+
+
+def write_replay_report(replayed: Replay, source: Path, path: Path) -> None:
+    setup, trace = replayed.setup, replayed.trace
+    # Plant time restarts with the plant. On the plot, each run follows the one before.
+    steps_s = np.diff(trace[TIME], prepend=trace[TIME][0])
+    time_s = trace[TIME] - np.cumsum(np.minimum(steps_s, 0))
+    end_s = float(time_s[-1] + trace.duration_s - trace[TIME][-1])
+    signals = [*(setup.measurements[name] for name in setup.setpoints), *setup.outputs.values()]
+    trends = Trends(signals, setup.outputs, (float(time_s[0]), end_s))
+    pens = {
+        "pv": Pen("measured", MUTED),
+        "sp": SETPOINT,
+        "out": Pen("recorded", PALETTE[0], 2),
+        "replayed": Pen("replayed", PALETTE[1]),
+    }
+    for group, pen in pens.items():
+        for name in trace.signals(group):
+            trends.line(name, time_s, trace[f"{group}.{name}"], pen, held=group != "pv")
+    trends.modes("recorded mode", time_s, trace["mode"], end_s)
+    findings = [page.table(DIFFERENCE_HEADER, difference_rows(replayed), "numbers")]
+    if replayed.failure:
+        findings.append(page.note(f"The replayed loop went to failsafe {replayed.failure}"))
+    verdict = "The outputs differ" if replayed.differs else "No difference"
+    page.write_page(
+        path,
+        f"Replay of {source.name} through {replayed.designs}",
+        f"{verdict}; {replayed.compared:,} samples compared.",
+        [page.section("Trends", page.plot(trends.figure())), page.section("Outputs", *findings)],
+    )

@@ -1,0 +1,114 @@
+"""What each study prints: for people, and as JSON."""
+
+import shlex
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from reactorloop.bench.result import Result
+from reactorloop.studies.compare import Comparison
+from reactorloop.studies.replay import DIFFERENCE_HEADER, Replay, difference_rows
+from reactorloop.studies.report import figure_text
+from reactorloop.studies.sweep import Sweep
+from reactorloop.studies.sweep_report import pass_rate_text
+
+_HEADLINE_METRICS = ("iae", "peak_error", "overshoot", "settling_s")
+
+
+class Summary(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    remarks: list[str]
+    data: dict[str, Any]
+
+
+def of_comparison(comparison: Comparison) -> Summary:
+    results, failures = comparison
+    first = results[0]
+    # With several loops, a terminal has room for fewer metrics of each.
+    metrics = _HEADLINE_METRICS if len(first.controlled) == 1 else _HEADLINE_METRICS[:2]
+    shown = [(signal, metric) for signal in first.controlled for metric in metrics]
+    shown += [(signal, "travel") for signal in first.trace.signals("applied")]
+    header = ["design", *(f"{metric}\n{signal}" for signal, metric in shown), "expectations\nmet"]
+    rows = [
+        [result.design, *(figure_text(result.metrics[s][m]) for s, m in shown), _met(result)]
+        for result in results
+    ]
+    designs: dict[str, Any] = {
+        result.design: {
+            "metrics": result.metrics,
+            "verdicts": [verdict._asdict() for verdict in result.verdicts],
+        }
+        for result in results
+    }
+    remarks = [f"{design} was not run: {why}" for design, why in failures.items()]
+    data = {"scenario": first.scenario.name, "designs": designs, "failures": failures}
+    return Summary(first.scenario.name, header, rows, remarks, data)
+
+
+def _met(result: Result) -> str:
+    passed = [verdict.passed for verdict in result.verdicts]
+    return f"{sum(passed)} of {len(passed)}" if passed else "–"
+
+
+def of_sweep(sweep: Sweep, worst_file: Path) -> Summary:
+    nominal, worst = sweep.nominal, sweep.worst
+    nominal_value = nominal.metric(*sweep.criterion)
+    expectations = list(zip(nominal.verdicts, sweep.met, strict=True))
+    rate = f"{pass_rate_text(sweep)} ({sweep.passed:,} of {sweep.runs:,} runs)"
+    point = ", ".join(f"{name} = {value:.6g}" for name, value in worst.point.items())
+    outcome = (
+        f"{sweep.criterion} is {figure_text(worst.value)}; nominal {figure_text(nominal_value)}"
+    )
+    remarks = [
+        f"Pass rate:  {rate if expectations else 'none, since the scenario expects nothing'}",
+        *([f"Unfinished: {sweep.unfinished:,} runs"] if sweep.unfinished else []),
+        f"Worst case: {point}",
+        f"            {worst.error or outcome}",
+        f"Rerun it:   reactorloop simulate {shlex.quote(str(worst_file))}",
+    ]
+    data = {
+        "scenario": nominal.scenario.name,
+        "design": nominal.design,
+        "ranges": sweep.points.ranges,
+        "runs": sweep.runs,
+        "unfinished": sweep.unfinished,
+        "pass_rate": sweep.pass_rate,
+        "expectations": [
+            {"subject": verdict.subject, "expected": verdict.expected, "met": met}
+            for verdict, met in expectations
+        ],
+        **sweep.criterion._asdict(),
+        "nominal": nominal_value,
+        "worst": {
+            "parameters": worst.point,
+            "value": worst.value,
+            "error": worst.error,
+            "scenario": str(worst_file),
+        },
+    }
+    return Summary(
+        f"{nominal.scenario.name} with {nominal.design}: {sweep.runs:,} runs {sweep.points}",
+        ["expectation", "expected", "nominal", "met in"],
+        [[v.subject, v.expected, v.measured, f"{met:,} runs"] for v, met in expectations],
+        remarks,
+        data,
+    )
+
+
+def of_replay(replay: Replay, source: Path) -> Summary:
+    verdict = "The outputs differ" if replay.differs else "No difference"
+    samples = len(replay.trace["time_s"])
+    remarks = [f"{verdict}; {replay.compared:,} of {samples:,} samples compared."]
+    if replay.failure:
+        remarks.append(f"The replayed loop went to failsafe {replay.failure}")
+    data = {
+        "designs": list(replay.setup.designs),
+        "samples": samples,
+        "compared": replay.compared,
+        "differs": replay.differs,
+        "failure": replay.failure,
+        "outputs": {name: difference._asdict() for name, difference in replay.differences.items()},
+    }
+    title = f"{source} through {replay.designs}"
+    return Summary(title, DIFFERENCE_HEADER, difference_rows(replay), remarks, data)
