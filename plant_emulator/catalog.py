@@ -23,6 +23,11 @@ _METHODS = (
     Method(ids.RESUME, "Let plant time run"),
     Method(ids.RESET, "Begin a new run from the rig's start, keeping speed and pause"),
     Method(
+        ids.START,
+        "Reset, with changes to the rig's start for this one run",
+        (Argument("json", _STRING, 'Such as {"state": {"T": 330}, "seed": 2}'),),
+    ),
+    Method(
         ids.SET_SPEED,
         "Change how fast plant time runs",
         (Argument("speed", _DOUBLE, "Plant seconds per wall second"),),
@@ -54,6 +59,8 @@ def plant_catalog(plant: Plant) -> Catalog:
         *(Tag.analog(ids.applied(s.name), s) for s in plant.inputs),
         *_STATUS_TAGS,
         *(Tag.analog(ids.state(s.name), s) for s in plant.states),
+        *(Tag.analog(ids.true_value(s.name), s) for s in plant.measurements),
+        *(Tag.analog(ids.setpoint(s.name), s, writable=True) for s in plant.measurements),
         *(Tag.analog(ids.parameter(s.name), s, writable=True) for s in parameters),
         *(Tag.analog(ids.profile(s.name), s, is_array=True) for s in plant.profiles),
     )

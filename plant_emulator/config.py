@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import (
@@ -15,6 +15,7 @@ from reactor_core.files import (
     Positive,
     Schema,
     load_toml,
+    parse,
 )
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant, build_plant
@@ -69,6 +70,17 @@ class PlantConfig(Schema):
     trips: tuple[Trip, ...] = ()
 
 
+class RunStart(Schema):
+    """How one run differs from `plant.toml`. Whatever is left out stays as it is there."""
+
+    state: str | dict[str, Number] | None = None
+    inputs: dict[str, Number] = Field(default_factory=dict)
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    seed: Count | None = None
+    noise: dict[str, NonNegative] | None = None
+    trips: StrictBool = True
+
+
 @dataclass(frozen=True)
 class PlantSetup:
     """A configuration that has been checked against the plant it names."""
@@ -80,7 +92,29 @@ class PlantSetup:
 
 
 def set_up_plant(config: PlantConfig, folder: Path | None = None) -> PlantSetup:
-    plant = build_plant(config.model, config.parameters, folder)
+    return _checked(config, build_plant(config.model, config.parameters, folder))
+
+
+def start_anew(setup: PlantSetup, start: RunStart) -> PlantSetup:
+    config = setup.config
+    state = config.start.state if start.state is None else start.state
+    if isinstance(state, dict):
+        state = setup.plant.state_values(setup.start_state) | state
+    changes = {
+        "start": PlantStart(state=state, inputs=config.start.inputs | start.inputs),
+        "parameters": config.parameters | start.parameters,
+        "seed": config.seed if start.seed is None else start.seed,
+        "noise": config.noise if start.noise is None else start.noise,
+        "trips": config.trips if start.trips else (),
+    }
+    config = config.model_copy(update=changes)
+    with located("start.parameters"):
+        require_known("parameter", start.parameters, type(setup.plant).model_fields)
+        plant = parse(type(setup.plant), config.parameters)
+    return _checked(config, plant)
+
+
+def _checked(config: PlantConfig, plant: Plant) -> PlantSetup:
     with located("noise"):
         require_known("measurement", config.noise, by_name(plant.measurements))
     with located("safe_inputs"):

@@ -26,6 +26,11 @@ class Display:
         self._instant: tuple[str, float] | None = None
         self._troubles: list[str] = []
 
+    async def offer_setpoints(self) -> None:
+        """These tags only pass on what clients write. The process never reads them."""
+        measurements = self._live.process.plant.measurements
+        await self._values.update({ids.setpoint(s.name): float(s.nominal) for s in measurements})
+
     async def refresh(self) -> None:
         """Set every tag from one instant of the process."""
         live, process = self._live, self._live.process
@@ -70,6 +75,8 @@ def _modelled(process: Process) -> dict[str, Value | Qualified]:
         # Good is stated outright, because the `nan` fault passes a NaN off as good.
         good = Qualified(value, ua.StatusCodes.Good)
         values[ids.measurement(name)] = _SENSOR_FAILED if value is None else good
+    for name, true in process.true_values().items():
+        values[ids.true_value(name)] = true
     for name, state in plant.state_values(process.state).items():
         values[ids.state(name)] = state
     for name, profile in plant.profile_values(process.state).items():

@@ -1,5 +1,6 @@
 """Faults of sensors and actuators, as a scenario or a client writes them."""
 
+from collections.abc import Collection
 from typing import Self
 
 from pydantic import model_validator
@@ -56,8 +57,11 @@ class Fault(Schema):
         return 0.0 if key is None else float(getattr(self, key))
 
     def check_against(self, plant: Plant) -> None:
-        require_known("signal", [self.signal], by_name(plant.measurements + plant.inputs))
-        if self.signal in by_name(plant.measurements):
+        self.check_signal(by_name(plant.measurements), by_name(plant.inputs))
+
+    def check_signal(self, measurements: Collection[str], inputs: Collection[str]) -> None:
+        require_known("signal", [self.signal], [*measurements, *inputs])
+        if self.signal in measurements:
             require_known("sensor fault", [self.kind], SENSOR_FAULTS)
         else:
             require_known("actuator fault", [self.kind], ACTUATOR_FAULTS)

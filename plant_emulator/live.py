@@ -6,9 +6,10 @@ import uuid
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 
-from plant_emulator.config import MAX_SPEED, MIN_SPEED, PlantSetup
+from plant_emulator.config import MAX_SPEED, MIN_SPEED, PlantSetup, RunStart, start_anew
 from plant_emulator.process import Process
-from reactor_core.errors import BadInputError
+from reactor_core.errors import BadInputError, require_known
+from reactor_core.signals import by_name
 
 SLICE_WALL_S = 0.01
 """The longest that integration keeps clients waiting, give or take one step of the model."""
@@ -45,9 +46,14 @@ class LiveProcess:
     def speed(self) -> float:
         return 0.0 if self.paused else self._speed
 
-    def reset(self) -> None:
+    def reset(self, start: RunStart | None = None) -> None:
         """Begin a new run, at the same speed and paused if this one was."""
-        self.process = Process(self._setup)
+        setup = self._setup
+        if start is not None:
+            # The model's other fields, such as the size of a grid, are not a client's to change.
+            require_known("parameter", start.parameters, by_name(setup.plant.parameter_signals()))
+            setup = start_anew(setup, start)
+        self.process = Process(setup)
         self.run_id = uuid.uuid4().hex
         self.lag_wall_s = 0.0
         self._stepped_to_s = Fraction()

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from asyncua import ua
 
+from plant_emulator.config import RunStart
 from plant_emulator.faults import Fault
 from plant_emulator.live import LiveProcess
 from reactor_core.errors import BadInputError
@@ -15,6 +16,13 @@ from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.handler import CallRefusedError
 
 _log = logging.getLogger(__name__)
+
+
+def _from_json(text: str) -> object:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadInputError(f"not valid JSON: {error}") from None
 
 
 async def _reset_trip(live: LiveProcess) -> None:
@@ -42,6 +50,12 @@ async def _reset(live: LiveProcess) -> None:
     _log.info("Reset: run %s begins", live.run_id)
 
 
+async def _start(live: LiveProcess, text: str) -> None:
+    start = parse(RunStart, _from_json(text))
+    live.reset(start)
+    _log.info("Run %s begins with %s", live.run_id, start.model_dump_json(exclude_defaults=True))
+
+
 async def _set_speed(live: LiveProcess, speed: float) -> None:
     live.set_pace(speed=speed)
     _log.info("Speed set to %g", speed)
@@ -55,11 +69,7 @@ async def _step(live: LiveProcess, seconds: float) -> None:
 
 
 async def _inject_fault(live: LiveProcess, text: str) -> None:
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise BadInputError(f"not valid JSON: {error}") from None
-    fault = parse(Fault, data)
+    fault = parse(Fault, _from_json(text))
     live.process.inject(fault)
     _log.info("Fault injected: %s", fault.model_dump_json(exclude_none=True))
 
@@ -79,6 +89,7 @@ METHODS: Mapping[str, Callable[..., Awaitable[None]]] = {
     ids.PAUSE: _pause,
     ids.RESUME: _resume,
     ids.RESET: _reset,
+    ids.START: _start,
     ids.SET_SPEED: _set_speed,
     ids.STEP: _step,
     ids.INJECT_FAULT: _inject_fault,

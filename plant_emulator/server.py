@@ -39,7 +39,7 @@ async def serve(
 
     catalog = plant_catalog(setup.plant)
     async with guarded_server(catalog, endpoint, "--plant-port", start_plant) as emulator:
-        await emulator.before_read()
+        await emulator.open()
         if on_ready:
             on_ready()
         await emulator.run(stop)
@@ -56,6 +56,10 @@ class _Emulator:
         # Only a long Step holds this across a wait. Meanwhile changes queue up behind it, and
         # reads see the instant before it: a look at the sensors would draw noise.
         self._changing = asyncio.Lock()
+
+    async def open(self) -> None:
+        await self._display.offer_setpoints()
+        await self.before_read()
 
     async def run(self, stop: asyncio.Event) -> None:
         clock = asyncio.get_running_loop().time

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from reactor_core.plant import Plant, parameter
     from reactor_core.signals import Signal
     from reactorloop.api import load_design, simulate, synthesize, verify
+    from reactorloop.bench.emulator import Emulator, start_emulator
     from reactorloop.bench.result import Result
     from reactorloop.bench.scenario import Scenario, load_scenario
 
@@ -18,6 +19,7 @@ __all__ = [
     "BadInputError",
     "CheckFailedError",
     "Design",
+    "Emulator",
     "Law",
     "LawError",
     "Observer",
@@ -32,6 +34,7 @@ __all__ = [
     "load_scenario",
     "parameter",
     "simulate",
+    "start_emulator",
     "synthesize",
     "verify",
 ]
@@ -42,6 +45,7 @@ _HOMES = (
     "reactor_core.plant",
     "controller_service.law",
     "reactorloop.api",
+    "reactorloop.bench.emulator",
 )
 
 

@@ -7,10 +7,9 @@ from controller_service import loading, synthesis
 from controller_service.design import Design, Specification
 from reactor_core.errors import located
 from reactor_core.files import load_toml, parse
-from reactorloop.bench.offline import run_offline
-from reactorloop.bench.plan import make_plan
 from reactorloop.bench.result import Result
 from reactorloop.bench.scenario import Scenario, load_scenario
+from reactorloop.bench.ways import Way, prepare
 from reactorloop.rigs import find_file
 
 
@@ -36,10 +35,19 @@ def synthesize(specification: str | Path, /, **changes: Any) -> Design:
 
 
 def simulate(
-    scenario: str | Path | Scenario, /, design: str | Path | Design | None = None, **changes: Any
+    scenario: str | Path | Scenario,
+    /,
+    design: str | Path | Design | None = None,
+    *,
+    via: str = "offline",
+    speed: float | None = None,
+    plant_url: str | None = None,
+    **changes: Any,
 ) -> Result:
-    """Run a scenario offline. Keywords replace top-level keys of its file."""
+    """Run a scenario `offline`, in `lockstep` or in `realtime`.
+
+    `speed` and `plant_url` are for real time. Other keywords replace top-level keys of the file.
+    """
+    way = Way(via, speed, plant_url)
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    plan = make_plan(loaded.changed(**changes), design)
-    trace = run_offline(plan)
-    return Result(plan.scenario, plan.settings.design, trace, plan.signals, (*plan.loop.setpoints,))
+    return prepare(loaded.changed(**changes), design, way).run()

@@ -16,6 +16,7 @@ PAUSE = "Sim.Pause"
 RESUME = "Sim.Resume"
 RESET = "Sim.Reset"
 SET_SPEED = "Sim.SetSpeed"
+START = "Sim.Start"
 STEP = "Sim.Step"
 INJECT_FAULT = "Sim.InjectFault"
 CLEAR_FAULTS = "Sim.ClearFaults"
@@ -36,6 +37,14 @@ def applied(name: str) -> str:
 
 def state(name: str) -> str:
     return f"Sim.States.{name}"
+
+
+def true_value(name: str) -> str:
+    return f"Sim.TrueValues.{name}"
+
+
+def setpoint(name: str) -> str:
+    return f"Sim.Setpoints.{name}"
 
 
 def parameter(name: str) -> str:

@@ -1,7 +1,5 @@
 """The emulator's `Process` and the controller's `Loop`, joined by a plain loop with no waiting."""
 
-from collections import deque
-
 from controller_service.loop.commands import WrongModeError
 from controller_service.loop.cycle import Loop
 from controller_service.loop.record import PlantView
@@ -9,36 +7,22 @@ from plant_emulator.process import Process
 from reactor_core.errors import CheckFailedError
 from reactor_core.signals import TIME_TOLERANCE_S
 from reactorloop.bench.plan import Plan, is_at_start
-from reactorloop.bench.scenario import Event
+from reactorloop.bench.scenario import Event, refused
+from reactorloop.bench.timeline import SampleClock, Timeline
 from reactorloop.bench.trace import Trace, TraceRecorder
-
-
-class SampleClock:
-    """Sample times from an index, never by summing, across changes of the period."""
-
-    def __init__(self) -> None:
-        self.time_s = self._origin_s = self._period_s = 0.0
-        self._index = 0
-
-    def tick(self, period_s: float) -> float:
-        if period_s != self._period_s:
-            self._origin_s, self._period_s, self._index = self.time_s, period_s, 0
-        self._index += 1
-        self.time_s = self._origin_s + self._index * period_s
-        return self.time_s
 
 
 def run_offline(plan: Plan) -> Trace:
     process = Process(plan.plant)
     loop = Loop(plan.loop, plan.settings, plan.start)
-    clock, recorder, events = SampleClock(), TraceRecorder(), deque(plan.events)
+    clock, recorder, timeline = SampleClock(), TraceRecorder(), Timeline(plan.events)
     duration_s = plan.scenario.file.duration_s
     while (time_s := clock.time_s) < duration_s - TIME_TOLERANCE_S:
         process.advance_to(time_s)
         if process.failure:
-            raise CheckFailedError(f"{plan.scenario.name}: {process.failure}")
-        while events and events[0].at_s <= time_s + TIME_TOLERANCE_S:
-            _carry_out(events.popleft(), process, loop)
+            raise CheckFailedError(process.failure)
+        for event in timeline.due(time_s):
+            _carry_out(event, process, loop)
         view = PlantView(
             time_s,
             process.readings(),
@@ -63,4 +47,4 @@ def _carry_out(event: Event, process: Process, loop: Loop) -> None:
         try:
             loop.command(command)
         except WrongModeError as error:
-            raise CheckFailedError(f"the event at {event.at_s:g} s was refused: {error}") from None
+            raise refused(event, error) from None

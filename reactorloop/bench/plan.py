@@ -1,22 +1,26 @@
 """A scenario joined with its rig and checked from end to end, so that no run fails on a typo."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from controller_service.config import LoopConfig, load_controller_config
 from controller_service.design import Design
 from controller_service.loading import LoadedDesign, build_law, load_design
+from controller_service.loop.alarm_definitions import alarm_definitions
 from controller_service.loop.commands import Command, Settings, initial_settings, judge
 from controller_service.loop.cycle import Start
 from controller_service.loop.setup import LoopSetup, design_files, set_up_loop
-from plant_emulator.config import PlantSetup, PlantStart, load_plant, set_up_plant
+from plant_emulator.config import PlantSetup, RunStart, load_plant, start_anew
 from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name, check_values
 from reactorloop.bench.metrics import metrics_for
-from reactorloop.bench.scenario import Event, Scenario
+from reactorloop.bench.scenario import MAX_SAMPLES, Event, Expectation, Scenario, ScenarioFile
 from reactorloop.rigs import find_file
 
-MAX_SAMPLES = 2_000_000
+MAX_INTEGRATION_STEPS = 50_000_000
 
 DesignChoice = str | Path | Design | None
 """One of the rig's by name, a file, one just synthesized, or None for the scenario's own."""
@@ -37,6 +41,9 @@ class Plan:
         plant = self.plant.plant
         return by_name(plant.measurements + plant.inputs + plant.states)
 
+    def sample_time_s(self, design: str) -> float:
+        return self.loop.designs[design].design.sample_time_s
+
 
 def is_at_start(event: Event) -> bool:
     return event.at_s <= TIME_TOLERANCE_S
@@ -44,7 +51,7 @@ def is_at_start(event: Event) -> bool:
 
 def make_plan(scenario: Scenario, design: DesignChoice = None) -> Plan:
     file = scenario.file
-    config = _loop_config(scenario)
+    config = loop_config(scenario)
     if design is None:
         with located(f"{scenario.path}: design"):
             name, first = _choose_design(
@@ -64,23 +71,24 @@ def make_plan(scenario: Scenario, design: DesignChoice = None) -> Plan:
     rig_plant = load_plant(scenario.rig)
 
     with located(scenario.path):
-        _check_size(scenario, designs)
-        plant = _plant_at_start(scenario, rig_plant, first.design.sample_time_s)
+        _check_size(scenario, designs, rig_plant.plant)
+        plant = _plant_at_start(file, rig_plant, first.design.sample_time_s)
         with located("start"):
             given = file.start
             opening = Command(mode=given.mode, setpoints=given.setpoints, options=given.options)
             settings = judge(loop, initial_settings(loop), opening, is_connected=True)
             check_values("estimate", given.estimates, (first.law.model or plant.plant).states)
-        events = _checked_events(scenario, plant, loop, settings)
+        events = _checked_events(file, plant.plant, loop, settings)
         at_start = (event.command for event in events if is_at_start(event))
         start = Start(given.law == "nominal", given.estimates, tuple(filter(None, at_start)))
         plan = Plan(scenario, plant, loop, settings, start, events)
         _check_signals_match(plan)
         _check_expectations(plan)
+        _check_samples_exist(plan)
     return plan
 
 
-def _loop_config(scenario: Scenario) -> LoopConfig:
+def loop_config(scenario: Scenario) -> LoopConfig:
     loops = {loop.name: loop for loop in load_controller_config(scenario.rig).loops}
     name = scenario.file.loop or next(iter(loops))
     with located(scenario.path):
@@ -102,44 +110,65 @@ def _choose_design(choice: str | Path | Design, rig: Path, base: Path) -> tuple[
     return path.stem, load_design(path)
 
 
-def _check_size(scenario: Scenario, designs: dict[str, LoadedDesign]) -> None:
+def _check_size(scenario: Scenario, designs: dict[str, LoadedDesign], plant: Plant) -> None:
     shortest_s = min(loaded.design.sample_time_s for loaded in designs.values())
     if (samples := scenario.file.duration_s / shortest_s) > MAX_SAMPLES:
         raise BadInputError(
             f"duration_s: that is {samples:.3g} samples, and the limit is {MAX_SAMPLES:,} "
             f"({MAX_SAMPLES * shortest_s:.0f} s with this design)"
         )
+    if scenario.file.duration_s > (longest_s := MAX_INTEGRATION_STEPS * plant.max_step_s):
+        raise BadInputError(
+            f"duration_s: the limit is {MAX_INTEGRATION_STEPS:,} integration steps "
+            f"({longest_s:.0f} s with this plant)"
+        )
 
 
-def _plant_at_start(scenario: Scenario, rig_plant: PlantSetup, sample_time_s: float) -> PlantSetup:
-    file, config = scenario.file, rig_plant.config
-    state = config.start.state if file.start.state is None else file.start.state
-    if isinstance(state, dict):
-        state = rig_plant.plant.state_values(rig_plant.start_state) | state
-    changes = {
-        "start": PlantStart(state=state, inputs=config.start.inputs | file.start.outputs),
-        "parameters": config.parameters | file.start.parameters,
-        "seed": file.seed,
-        "noise": file.noise,
-        "trips": config.trips if file.trips else (),
+def run_start(file: ScenarioFile) -> RunStart:
+    return RunStart(
+        state=file.start.state,
+        inputs=file.start.outputs,
+        parameters=file.start.parameters,
+        seed=file.seed,
+        noise=file.noise,
+        trips=file.trips,
+    )
+
+
+def _plant_at_start(file: ScenarioFile, rig_plant: PlantSetup, sample_time_s: float) -> PlantSetup:
+    config = rig_plant.config
+    delays = {
         "command_delay_s": config.command_delay_s + file.delay_samples * sample_time_s,
         "measurement_delay_s": (
             config.measurement_delay_s + file.measurement_delay_samples * sample_time_s
         ),
     }
-    return set_up_plant(config.model_copy(update=changes), scenario.rig)
+    return start_anew(replace(rig_plant, config=config.model_copy(update=delays)), run_start(file))
+
+
+def numbered_events(file: ScenarioFile) -> list[tuple[int, Event]]:
+    """In order of time, each with its place in the file."""
+    return sorted(enumerate(file.events, 1), key=lambda entry: entry[1].at_s)
+
+
+def check_plant_event(event: Event, plant: Plant) -> Plant:
+    """The plant once this event has had its effect."""
+    if event.fault:
+        with located("fault"):
+            event.fault.check_against(plant)
+    if not event.parameters:
+        return plant
+    check_values("parameter", event.parameters, plant.parameter_signals())
+    return plant.with_parameters(event.parameters)
 
 
 def _checked_events(
-    scenario: Scenario, plant: PlantSetup, loop: LoopSetup, settings: Settings
+    file: ScenarioFile, plant: Plant, loop: LoopSetup, settings: Settings
 ) -> tuple[Event, ...]:
-    numbered = sorted(enumerate(scenario.file.events, 1), key=lambda entry: entry[1].at_s)
-    parameters = plant.plant.parameter_signals()
+    numbered = numbered_events(file)
     for number, event in numbered:
         with located(f"events[{number}]"):
-            check_values("parameter", event.parameters, parameters)
-            if event.fault:
-                event.fault.check_against(plant.plant)
+            plant = check_plant_event(event, plant)
             if command := event.command:
                 settings = judge(loop, settings, command, is_connected=True)
     return tuple(event for _, event in numbered)
@@ -157,7 +186,37 @@ def _check_expectations(plan: Plan) -> None:
     for number, expected in enumerate(plan.scenario.file.expect, 1):
         with located(f"expect[{number}]"):
             require_known("design", filter(None, [expected.design]), designs)
-            if expected.metric and (name := expected.signal):
-                require_known("signal", [name], plan.signals)
-                allowed = metrics_for(name in plan.loop.setpoints, name in plan.loop.outputs)
-                require_known(f"metric of {name}", [expected.metric], allowed)
+            if expected.alarm is not None:
+                require_known("alarm", [expected.alarm], alarm_definitions(plan.loop))
+            check_metric(expected, plan.signals, plan.loop.setpoints, plan.loop.outputs)
+
+
+def check_metric(
+    expected: Expectation,
+    signals: Collection[str],
+    controlled: Collection[str],
+    inputs: Collection[str],
+) -> None:
+    if expected.metric and (name := expected.signal) is not None:
+        require_known("signal", [name], signals)
+        allowed = metrics_for(name in controlled, name in inputs)
+        require_known(f"metric of {name}", [expected.metric], allowed)
+
+
+def _check_samples_exist(plan: Plan) -> None:
+    """Where the sample times are known beforehand, every event and window must meet one."""
+    file = plan.scenario.file
+    period_s, *others = set(map(plan.sample_time_s, plan.loop.designs))
+    windows = [(f"events[{i}]", e.at_s, math.inf) for i, e in enumerate(file.events, 1)]
+    windows += [
+        (f"expect[{i}]", e.from_s, e.to_s or math.inf)
+        for i, e in enumerate(file.expect, 1)
+        if e.design in (None, plan.settings.design)
+    ]
+    for place, from_s, to_s in [] if others else [("duration_s", 0.0, math.inf), *windows]:
+        first_s = math.ceil((from_s - TIME_TOLERANCE_S) / period_s) * period_s
+        if first_s >= (end_s := min(to_s, file.duration_s)) - TIME_TOLERANCE_S:
+            raise BadInputError(
+                f"{place}: no sample lies between {from_s:g} s and {end_s:g} s; "
+                f"there is one every {period_s:g} s"
+            )

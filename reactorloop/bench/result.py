@@ -1,15 +1,18 @@
 """What a run leaves: its trace, its metrics, and the verdict on each expectation."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from reactor_core.errors import require_known
+from reactor_core.errors import BadInputError, require_known
 from reactor_core.signals import Signal
 from reactorloop.bench.metrics import measure, metrics_for, rows_between
 from reactorloop.bench.scenario import Expectation, Scenario
 from reactorloop.bench.trace import Trace
+
+_ALARM_STATES = {True: "active", False: "inactive"}
 
 
 class Verdict(NamedTuple):
@@ -26,6 +29,8 @@ class Result:
     trace: Trace
     signals: Mapping[str, Signal]
     controlled: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    """What kept a run in real time from being as asked, such as a speed that was not kept."""
 
     def metric(
         self,
@@ -54,29 +59,46 @@ class Result:
     @cached_property
     def verdicts(self) -> list[Verdict]:
         """On those of the scenario's expectations that apply to this design."""
-        expectations = self.scenario.file.expect
-        return [self._judge(e) for e in expectations if e.design in (None, self.design)]
+        return [self._judge(e) for e in self.scenario.file.expectations_for(self.design)]
+
+    @property
+    def passed(self) -> bool:
+        """Whether there is a verdict, and all are good."""
+        return bool(self.verdicts) and all(verdict.passed for verdict in self.verdicts)
 
     def _judge(self, expected: Expectation) -> Verdict:
-        from_s, to_s = expected.from_s, expected.to_s
-        window = f" from {from_s:g} s" * (from_s > 0) + ("" if to_s is None else f" to {to_s:g} s")
-        if expected.metric is None or expected.signal is None:
-            modes = self.trace["mode"][rows_between(self.trace, from_s, to_s)].tolist()
-            seen = list(dict.fromkeys(modes))
-            return Verdict(
-                f"mode{window}", str(expected.mode), ", ".join(seen), seen == [expected.mode]
-            )
-        value = self.metric(expected.metric, expected.signal, from_s, to_s, expected.band)
-        low, high = expected.min, expected.max
-        bounds = [
-            f"{sign} {bound:g}" for sign, bound in (("≥", low), ("≤", high)) if bound is not None
-        ]
-        passed = (
-            value is not None and (low is None or value >= low) and (high is None or value <= high)
-        )
-        return Verdict(
-            f"{expected.metric} of {expected.signal}{window}",
-            " and ".join(bounds),
-            "undefined" if value is None else f"{value:.6g}",
-            passed,
-        )
+        try:
+            rows = rows_between(self.trace, expected.from_s, expected.to_s)
+        except BadInputError:  # in real time, the samples of a window can all be missed
+            return Verdict(_subject(expected), _wanted(expected), "no sample", passed=False)
+        if expected.metric and expected.signal:
+            window = (expected.from_s, expected.to_s, expected.band)
+            value = self.metric(expected.metric, expected.signal, *window)
+            low = -math.inf if expected.min is None else expected.min
+            high = math.inf if expected.max is None else expected.max
+            measured = "undefined" if value is None else f"{value:.6g}"
+            passed = value is not None and low <= value <= high
+        else:
+            if expected.alarm is None:
+                states = self.trace["mode"][rows].tolist()
+            else:
+                states = map(_ALARM_STATES.get, self.trace.alarm(expected.alarm)[rows].tolist())
+            measured = ", ".join(dict.fromkeys(states))
+            passed = measured == _wanted(expected)
+        return Verdict(_subject(expected), _wanted(expected), measured, passed)
+
+
+def _subject(expected: Expectation) -> str:
+    if expected.metric:
+        subject = f"{expected.metric} of {expected.signal}"
+    else:
+        subject = "mode" if expected.mode else f"alarm {expected.alarm}"
+    start = f" from {expected.from_s:g} s" if expected.from_s else ""
+    return subject + start + (f" to {expected.to_s:g} s" if expected.to_s else "")
+
+
+def _wanted(expected: Expectation) -> str:
+    if expected.metric is None:
+        return str(expected.mode or _ALARM_STATES[expected.active])
+    bounds = (("≥", expected.min), ("≤", expected.max))
+    return " and ".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)

@@ -10,7 +10,7 @@ from controller_service.config import RequestedMode
 from controller_service.loop.commands import Command
 from controller_service.loop.modes import Mode
 from plant_emulator.faults import Fault
-from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import (
     Count,
     FormatVersion,
@@ -24,7 +24,9 @@ from reactor_core.files import (
 from reactorloop.bench.metrics import METRICS
 from reactorloop.rigs import find_file, find_rig, is_rig
 
+MAX_SAMPLES = 2_000_000
 MAX_EVENTS = 20_000
+MAX_EXPECTATIONS = 1000
 
 
 class ScenarioStart(Schema):
@@ -61,8 +63,13 @@ class Event(Command):
         return Command(**parts) if changes_something else None
 
 
+def refused(event: Event, reason: object) -> CheckFailedError:
+    """For an event that was sound as written, but not in the state that the run had reached."""
+    return CheckFailedError(f"the event at {event.at_s:g} s was refused: {reason}")
+
+
 class Expectation(Schema):
-    """Bounds on a metric of a signal, or the actual mode throughout a window."""
+    """Bounds on a metric of a signal, or the actual mode or an alarm throughout a window."""
 
     metric: str | None = None
     signal: str | None = None
@@ -70,6 +77,8 @@ class Expectation(Schema):
     max: Number | None = None
     band: Positive | None = None
     mode: Mode | None = None
+    alarm: str | None = None
+    active: StrictBool = True
     from_s: NonNegative = 0.0
     to_s: Positive | None = None
     design: str | None = None
@@ -80,13 +89,19 @@ class Expectation(Schema):
         if self.to_s is not None and self.to_s <= self.from_s:
             raise ValueError("`to_s` must be after `from_s`")
         of_a_metric = (self.metric, self.signal, self.min, self.max, self.band)
-        if self.mode is not None:
-            if any(key is not None for key in of_a_metric):
-                raise ValueError("an expected `mode` takes only from_s, to_s and design")
-        elif self.metric is None or self.signal is None or self.min is self.max is None:
-            raise ValueError("needs `mode`, or else `metric`, `signal`, and `min` or `max`")
-        else:
+        kinds = (any(key is not None for key in of_a_metric), self.mode, self.alarm is not None)
+        if sum(map(bool, kinds)) != 1:
+            raise ValueError("needs exactly one of `metric`, `mode` and `alarm`")
+        if self.alarm is None and not self.active:
+            raise ValueError("only an `alarm` takes `active`")
+        if kinds[0]:
+            if self.metric is None or self.signal is None or self.min is self.max is None:
+                raise ValueError("needs `metric`, `signal`, and `min` or `max`")
             require_known("metric", [self.metric], METRICS)
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("`min` must not be above `max`")
+        if self.band is not None and self.metric != "settling_s":
+            raise ValueError("only `settling_s` takes a `band`")
         return self
 
 
@@ -98,15 +113,18 @@ class ScenarioFile(Schema):
     """By default the rig's first."""
     design: str | None = None
     duration_s: Positive
-    delay_samples: Count = 0
-    measurement_delay_samples: Count = 0
+    delay_samples: Count = Field(0, le=MAX_SAMPLES)
+    measurement_delay_samples: Count = Field(0, le=MAX_SAMPLES)
     seed: Count = 0
     noise: dict[str, NonNegative] = Field(default_factory=dict)
     trips: StrictBool = True
     check_setpoints: StrictBool = True
     start: ScenarioStart = ScenarioStart()
     events: tuple[Event, ...] = Field((), max_length=MAX_EVENTS)
-    expect: tuple[Expectation, ...] = ()
+    expect: tuple[Expectation, ...] = Field((), max_length=MAX_EXPECTATIONS)
+
+    def expectations_for(self, design: str) -> list[Expectation]:
+        return [expected for expected in self.expect if expected.design in (None, design)]
 
     @model_validator(mode="after")
     def _stays_within_its_duration(self) -> Self:

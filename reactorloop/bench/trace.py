@@ -3,7 +3,7 @@
 import csv
 import math
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,14 @@ _ROWS_PER_WRITE = 10_000
 class Trace(Mapping[str, NDArray[Any]]):
     """Columns by name: `time_s`, `mode`, and `sp.cB` and the like. NaN stands for unknown."""
 
-    def __init__(self, columns: Mapping[str, NDArray[Any]], duration_s: float) -> None:
+    def __init__(
+        self,
+        columns: Mapping[str, NDArray[Any]],
+        duration_s: float,
+        alarm_rows: Mapping[str, Sequence[int]] | None = None,
+    ) -> None:
         self._columns = dict(columns)
+        self._alarm_rows = alarm_rows or {}
         self.duration_s = duration_s
 
     def __getitem__(self, column: str) -> NDArray[Any]:
@@ -43,6 +49,12 @@ class Trace(Mapping[str, NDArray[Any]]):
         """The signals that have a column in a group such as `sp`."""
         return [name.partition(".")[2] for name in self if name.startswith(f"{group}.")]
 
+    def alarm(self, alarm_id: str) -> NDArray[np.bool_]:
+        """For each row, whether this alarm was active."""
+        is_active = np.zeros(len(self["time_s"]), dtype=np.bool_)
+        is_active[list(self._alarm_rows.get(alarm_id, ()))] = True
+        return is_active
+
     def write_csv(self, path: str | Path) -> None:
         """At full precision, with an empty cell for an unknown value."""
         try:
@@ -61,6 +73,7 @@ class TraceRecorder:
     def __init__(self) -> None:
         self._times = array("d")
         self._modes: list[str] = []
+        self._alarm_rows: dict[str, array[int]] = {}
         self._groups: dict[str, dict[str, array[float]]] = {group: {} for group in _GROUPS}
 
     def add(self, time_s: float, record: Record, true: Values, applied: Values) -> None:
@@ -68,18 +81,32 @@ class TraceRecorder:
             name: math.nan if reading.value is None else reading.value
             for name, reading in record.measurements.items()
         }
-        row = (record.setpoints, measured, true, record.estimates, record.outputs, applied)
-        for columns, values in zip(self._groups.values(), row, strict=True):
+        for alarm_id in record.alarms:
+            self._alarm_rows.setdefault(alarm_id, array("q")).append(len(self._times))
+        self.add_row(
+            time_s,
+            record.actual_mode,
+            sp=record.setpoints,
+            pv=measured,
+            true=true,
+            est=record.estimates,
+            out=record.outputs,
+            applied=applied,
+        )
+
+    def add_row(self, time_s: float, mode: str, **groups: Values) -> None:
+        for group, columns in self._groups.items():
+            values = groups.get(group, {})
             for name in values:
                 if name not in columns:
                     columns[name] = array("d", [math.nan]) * len(self._times)
             for name, column in columns.items():
                 column.append(values.get(name, math.nan))
         self._times.append(time_s)
-        self._modes.append(record.actual_mode)
+        self._modes.append(mode)
 
     def finish(self, duration_s: float) -> Trace:
         columns = {"time_s": np.array(self._times), "mode": np.array(self._modes, dtype=str)}
         for group, signals in self._groups.items():
             columns |= {f"{group}.{name}": np.array(column) for name, column in signals.items()}
-        return Trace(columns, duration_s)
+        return Trace(columns, duration_s, self._alarm_rows)

@@ -1,33 +1,52 @@
 """`simulate`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from reactor_core.logs import silence_asyncua
+from reactorloop.cli import emulator, run_flags, verdicts
+
 app = typer.Typer()
+for commands in (verdicts, emulator):
+    app.add_typer(commands.app)
 
 
 @app.command()
 def simulate(
     scenario: Annotated[str, typer.Argument(help="RIG/NAME, or the path of a scenario file.")],
-    design: Annotated[
-        str | None, typer.Option(help="One of the rig's designs, or the path of a design file.")
-    ] = None,
+    design: run_flags.Design = None,
+    via: run_flags.Via = "offline",
+    speed: run_flags.Speed = None,
+    plant_url: run_flags.PlantUrl = None,
     csv: Annotated[Path | None, typer.Option(help="Write one row for each sample here.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write a page of trends here.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the metrics as JSON.")] = False,
 ) -> None:
     """Run one scenario and print its metrics."""
     from reactorloop import api
+    from reactorloop.bench.scenario import load_scenario
     from reactorloop.cli.display import number, print_table
 
-    result = api.simulate(scenario, design)
+    silence_asyncua()
+    loaded = load_scenario(scenario)
+    run_flags.check_outputs([csv, report], [loaded.path])
+    result = api.simulate(loaded, design, via=via, speed=speed, plant_url=plant_url)
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
     if csv is not None:
         result.trace.write_csv(csv)
+    if report is not None:
+        from reactorloop.studies.report import write_report
+
+        write_report([result], report)
     if as_json:
         summary = {"scenario": result.scenario.name, "design": result.design}
-        print(json.dumps({**summary, "metrics": result.metrics}, indent=2))
+        warnings = {"warnings": result.warnings} if result.warnings else {}
+        print(json.dumps({**summary, "metrics": result.metrics, **warnings}, indent=2))
         return
     print(f"{result.scenario.name} with {result.design}\n")
     metrics = result.metrics

@@ -1,0 +1,40 @@
+"""When samples are taken, and which events have come due."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+from reactor_core.signals import TIME_TOLERANCE_S
+from reactorloop.bench.scenario import Event
+
+
+class SampleClock:
+    """Sample times from an index, never by summing, across changes of the period."""
+
+    def __init__(self) -> None:
+        self.time_s = self._origin_s = self._period_s = 0.0
+        self._index = 0
+
+    def tick(self, period_s: float) -> float:
+        if period_s != self._period_s:
+            self._origin_s, self._period_s, self._index = self.time_s, period_s, 0
+        self._index += 1
+        self.time_s = self._origin_s + self._index * period_s
+        return self.time_s
+
+
+class Timeline:
+    """Hands out each event once. They must be in order of time."""
+
+    def __init__(self, events: Iterable[Event]) -> None:
+        self._events = deque(events)
+
+    @property
+    def next_s(self) -> float:
+        return self._events[0].at_s if self._events else math.inf
+
+    def due(self, time_s: float) -> list[Event]:
+        events = []
+        while self.next_s <= time_s + TIME_TOLERANCE_S:
+            events.append(self._events.popleft())
+        return events

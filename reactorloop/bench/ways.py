@@ -1,0 +1,84 @@
+"""The ways to run a scenario, behind one door. The live ones are imported only when asked for."""
+
+from dataclasses import dataclass
+
+from plant_emulator.live import check_speed
+from reactor_core.errors import BadInputError, located, require_known
+from reactorloop.bench.attach_plan import FOREIGN, AttachPlan, make_attach_plan
+from reactorloop.bench.offline import run_offline
+from reactorloop.bench.plan import DesignChoice, Plan, make_plan
+from reactorloop.bench.result import Result
+from reactorloop.bench.scenario import Expectation, Scenario
+from reactorloop.bench.trace import Trace
+from reactorloop.bench.waiting import run_to_end
+
+VIAS = ("offline", "lockstep", "realtime")
+
+
+@dataclass(frozen=True)
+class Way:
+    via: str = "offline"
+    speed: float | None = None
+    plant_url: str | None = None
+    """A running emulator, which somebody else's controller drives."""
+
+    def __post_init__(self) -> None:
+        with located("--via"):
+            require_known("way to run", [self.via], VIAS)
+        for flag, value in (("--speed", self.speed), ("--plant-url", self.plant_url)):
+            if value is not None and self.via != "realtime":
+                raise BadInputError(f"{flag} needs --via realtime")
+        if self.speed is not None:
+            with located("--speed"):
+                check_speed(self.speed)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that has been checked from end to end, and has not begun."""
+
+    plan: Plan | AttachPlan
+    way: Way
+
+    @property
+    def design(self) -> str:
+        return self.plan.settings.design if isinstance(self.plan, Plan) else FOREIGN
+
+    @property
+    def expectations(self) -> list[Expectation]:
+        return self.plan.scenario.file.expectations_for(self.design)
+
+    def run(self) -> Result:
+        plan = self.plan
+        with located(plan.scenario.name):
+            trace, warnings = self._trace()
+        controlled = tuple(plan.loop.setpoints if isinstance(plan, Plan) else plan.setpoints)
+        return Result(plan.scenario, self.design, trace, plan.signals, controlled, (*warnings,))
+
+    def _trace(self) -> tuple[Trace, list[str]]:
+        plan, way = self.plan, self.way
+        if isinstance(plan, AttachPlan):
+            from reactorloop.bench.attach import run_attached
+
+            return run_to_end(run_attached(plan, str(way.plant_url), way.speed))
+        if way.via == "realtime":
+            from reactorloop.bench.realtime import run_realtime
+
+            return run_to_end(run_realtime(plan, way.speed or plan.plant.config.speed))
+        if way.via == "lockstep":
+            from reactorloop.bench.lockstep import run_lockstep
+
+            return run_to_end(run_lockstep(plan)), []
+        return run_offline(plan), []
+
+
+def prepare(scenario: Scenario, design: DesignChoice, way: Way) -> Job:
+    if way.plant_url is None:
+        return Job(make_plan(scenario, design), way)
+    from reactorloop.bench.attach import check_emulator
+
+    if design is not None:
+        raise BadInputError("--design cannot go with --plant-url, where the controller is foreign")
+    plan = make_attach_plan(scenario)
+    run_to_end(check_emulator(plan, way.plant_url))
+    return Job(plan, way)

@@ -1,0 +1,165 @@
+"""`fault` and `emulator`: acting on an emulator that is running."""
+
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.logs import silence_asyncua
+from reactor_core.network import LOOPBACK, Endpoint
+from reactor_core.opcua import plant_tags as ids
+from reactorloop.cli.flags import PLANT_PORT, PlantPort, PlantUrl
+
+if TYPE_CHECKING:
+    from reactorloop.bench.remote import Remote
+
+app = typer.Typer()
+emulator = typer.Typer(help="Pause, reset or disturb a running emulator.", no_args_is_help=True)
+app.add_typer(emulator, name="emulator")
+
+_PATIENCE_WALL_S = 10.0
+
+Size = float | None
+
+
+@app.command()
+def fault(
+    signal: Annotated[str | None, typer.Argument(help="A measurement or an input.")] = None,
+    kind: Annotated[
+        str | None,
+        typer.Argument(
+            help="Of a sensor: noise, bias, drift, stuck, delay, bad, nan. "
+            "Of an actuator: stuck, delay, lag, rate_limit, stiction."
+        ),
+    ] = None,
+    for_s: Annotated[Size, typer.Option(help="How long it lasts. Default: until cleared.")] = None,
+    std: Annotated[Size, typer.Option(help="Of noise.")] = None,
+    offset: Annotated[Size, typer.Option(help="Of a bias.")] = None,
+    rate_per_s: Annotated[Size, typer.Option(help="Of a drift or a rate limit.")] = None,
+    delay_s: Annotated[Size, typer.Option(help="Of a delay.")] = None,
+    time_constant_s: Annotated[Size, typer.Option(help="Of a lag.")] = None,
+    band: Annotated[Size, typer.Option(help="Of stiction.")] = None,
+    clear: Annotated[bool, typer.Option("--clear", help="End every fault instead.")] = False,
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+) -> None:
+    """Put a fault on a sensor or an actuator of a running emulator, or clear all faults."""
+    from plant_emulator.faults import Fault
+    from reactor_core.files import parse
+    from reactorloop.bench.remote import Call
+
+    keys = {"signal": signal, "kind": kind, "for_s": for_s, "std": std, "offset": offset}
+    keys |= {"rate_per_s": rate_per_s, "delay_s": delay_s, "time_constant_s": time_constant_s}
+    given = {key: value for key, value in (keys | {"band": band}).items() if value is not None}
+    if clear == bool(given):
+        raise BadInputError("give either SIGNAL and KIND, as in `fault cB stuck`, or --clear")
+    if clear:
+        _call(plant_url, plant_port, ids.CLEAR_FAULTS)
+        return
+    wanted = parse(Fault, given)
+
+    async def inject(remote: "Remote") -> None:
+        wanted.check_signal(await remote.signals("Measurements"), await remote.signals("Inputs"))
+        await remote.call(Call(ids.INJECT_FAULT, (wanted.model_dump_json(exclude_none=True),)))
+
+    _act(plant_url, plant_port, inject)
+
+
+@emulator.command()
+def status(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+    """Print the plant's time, speed and trips."""
+    _act(plant_url, plant_port)
+
+
+@emulator.command()
+def pause(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+    """Stop plant time."""
+    _call(plant_url, plant_port, ids.PAUSE)
+
+
+@emulator.command()
+def resume(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+    """Let plant time run."""
+    _call(plant_url, plant_port, ids.RESUME)
+
+
+@emulator.command()
+def reset(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+    """Begin a new run from the rig's start, keeping speed and pause."""
+    _call(plant_url, plant_port, ids.RESET)
+
+
+@emulator.command()
+def speed(
+    speed: Annotated[float, typer.Argument(help="Plant seconds per wall second.")],
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+) -> None:
+    """Change how fast plant time runs."""
+    from plant_emulator.live import check_speed
+
+    check_speed(speed)
+    _call(plant_url, plant_port, ids.SET_SPEED, speed)
+
+
+# Unknown options pass, so that a negative value is not taken for one.
+@emulator.command("set", context_settings={"ignore_unknown_options": True})
+def set_parameter(
+    parameter: Annotated[str, typer.Argument(help="As under Sim.Parameters.")],
+    value: float,
+    ramp_s: Annotated[float, typer.Option(min=0, help="Plant seconds that it takes.")] = 0.0,
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+) -> None:
+    """Step or ramp a parameter of the reactor."""
+    from reactor_core.signals import check_values
+    from reactorloop.bench.remote import Call, RefusedError
+
+    async def ramp(remote: "Remote") -> None:
+        parameters = await remote.signals("Sim.Parameters")
+        check_values("parameter", {parameter: value}, parameters.values())
+        try:
+            await remote.call(Call(ids.RAMP_PARAMETER, (parameter, value, ramp_s)))
+        except RefusedError as error:
+            raise BadInputError(f"{error}; its log gives the reason") from None
+
+    _act(plant_url, plant_port, ramp)
+
+
+@emulator.command()
+def reset_trip(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+    """Release a process trip whose cause has gone."""
+    from reactorloop.bench.remote import RefusedError
+
+    try:
+        _call(plant_url, plant_port, ids.RESET_TRIP)
+    except RefusedError:
+        raise CheckFailedError("the trip cannot be reset while its cause remains") from None
+
+
+def _call(url: str | None, port: int, method: str, *arguments: float) -> None:
+    from reactorloop.bench.remote import Call
+
+    _act(url, port, lambda remote: remote.call(Call(method, arguments)))
+
+
+def _act(
+    url: str | None, port: int, action: Callable[["Remote"], Awaitable[None]] | None = None
+) -> None:
+    """Do something to the emulator, then print where it stands."""
+    from reactorloop.bench.remote import ask
+
+    async def act(remote: "Remote") -> list[Any]:
+        if action:
+            await action(remote)
+        return await remote.values(ids.TIME, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED)
+
+    silence_asyncua()
+    url = url or Endpoint(LOOPBACK, port).url("opc.tcp")
+    time_s, pace, trip, has_watchdog_tripped = ask(url, act, _PATIENCE_WALL_S)
+    print(f"{url} is at {time_s:.6g} s, " + (f"running at speed {pace:g}" if pace else "paused"))
+    if trip:
+        print(f"Process trip: {trip}")
+    if has_watchdog_tripped:
+        print("The watchdog has tripped")
