@@ -5,19 +5,22 @@ from math import exp
 import numpy as np
 
 from reactor_core.files import Number, Positive
-from reactor_core.numerics import Array
+from reactor_core.numerics import Array, count_steps
 from reactor_core.plant import Plant, parameter
 from reactor_core.signals import Signal
 
 _CA = Signal("cA", "mol/L", 0.0, 8.0, 1.2573692746, "Concentration of the reactant A")
 _CB = Signal("cB", "mol/L", 0.0, 5.0, 0.8997428517, "Concentration of the product B")
-_T = Signal("T", "°C", 0.0, 200.0, 104.1704413922, "Reactor temperature")
-_TJ = Signal("Tj", "°C", 0.0, 200.0, 102.7284886421, "Jacket temperature")
+_T = Signal("T", "°C", 0.0, 250.0, 104.1704413922, "Reactor temperature")
+_TJ = Signal("Tj", "°C", 0.0, 250.0, 102.7284886421, "Jacket temperature")
 
 _KELVIN = 273.15
 _COOLANT_TEMPERATURE = 5.0
 _FADE_SPAN = 5.0
 """Cooling fades to nothing over these last kelvins; an ideal sink would pass absolute zero."""
+_HOT = 120.0
+_KELVINS_PER_SUBSTEP = 3.0
+"""Above `_HOT` the reactions outrun a whole step, so it is divided."""
 
 
 class JacketedVanDeVusse(Plant):
@@ -72,6 +75,14 @@ class JacketedVanDeVusse(Plant):
                 (Qk + to_jacket) / (self.mj * self.Cpj),
             )
         )
+
+    def step(self, x: Array, u: Array, dt_s: float) -> Array:
+        if not x[2] > _HOT:
+            return super().step(x, u, dt_s)
+        substeps = 1 + count_steps(_T.clip(x[2]) - _HOT, _KELVINS_PER_SUBSTEP)
+        for _ in range(substeps):
+            x = super().step(x, u, dt_s / substeps)
+        return x
 
     def outputs(self, x: Array) -> Array:
         return np.array((x[2], x[1]))
