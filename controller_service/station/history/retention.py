@@ -35,7 +35,7 @@ def prune(
         has_more |= _drop_events(database, oldest_kept_us, most_bytes // _BYTES_PER_EVENT)
     if free_pages and pages * page_bytes > most_bytes:
         database.executescript(f"PRAGMA incremental_vacuum({_STEP_ROWS})")
-        return True
+        has_more |= database.execute("PRAGMA page_count").fetchone()[0] < pages
     return has_more
 
 

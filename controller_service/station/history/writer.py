@@ -95,14 +95,11 @@ class HistoryWriter:
             return last
         columns = tuple(dict.fromkeys([*(last.columns if last else ()), *sample.values]))
         described = (sample.loop, _short(sample.run), json.dumps(columns))
-        (new_id,) = (
-            self._database.execute(
-                "INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)",
-                (*described, sample.utc_us, sample.utc_us, offset_us),
-            )
-            .execute("SELECT last_insert_rowid()")
-            .fetchone()
+        self._database.execute(
+            "INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+            (*described, sample.utc_us, sample.utc_us, offset_us),
         )
+        (new_id,) = self._database.execute("SELECT last_insert_rowid()").fetchone()
         segment = _Segment(new_id, sample.run, columns, offset_us, sample.utc_us)
         self._segments[sample.loop] = segment
         return segment

@@ -1,9 +1,9 @@
 """The routes that read the history and the event log."""
 
 import asyncio
+import contextlib
 import json
-import time
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
@@ -11,7 +11,6 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
 from controller_service.station.events import EventKind
-from controller_service.station.history import layout
 from controller_service.station.history.historian import Historian
 from controller_service.station.history.queries import HistoryQueries, Period
 from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
@@ -20,7 +19,6 @@ from controller_service.station.rest.problems import documented
 DEFAULT_POINTS = 2000
 MAX_POINTS = 20_000
 MAX_EVENTS = 1000
-_HOUR_US = 3_600_000_000
 _UNREADABLE = documented({503: "The history cannot be read, or too many queries are waiting"})
 
 router = APIRouter(tags=["history"])
@@ -81,8 +79,8 @@ async def get_history(
         headers = {"Content-Disposition": f'attachment; filename="{desk.name}-history.csv"'}
         return StreamingResponse(pieces, headers=headers, media_type="text/csv")
     if start is None:
-        end_us = time.time_ns() // 1000 if end is None else layout.to_us(end)
-        start = layout.from_us(end_us - _HOUR_US) if end_us > _HOUR_US else None
+        with contextlib.suppress(OverflowError):  # in the first hour of the calendar
+            start = (end or datetime.now(UTC)) - timedelta(hours=1)
     trend = await queries.trend(desk.name, Period(start, end), points or DEFAULT_POINTS)
     body = await asyncio.to_thread(json.dumps, trend._asdict(), separators=(",", ":"))
     return Response(body, media_type="application/json")

@@ -49,11 +49,11 @@ NamedDesk = Annotated[Desk, Depends(_named_desk)]
 Numbers = dict[str, Number]
 
 
-class ModeRequest(Schema):
+class ModeRequest(Schema, defer_build=False):
     mode: RequestedMode
 
 
-class DesignRequest(Schema):
+class DesignRequest(Schema, defer_build=False):
     design: str
 
 

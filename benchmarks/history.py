@@ -1,0 +1,101 @@
+"""Whether the history slows down or swells as it grows: `python -m benchmarks.history`.
+
+It fills two files through the product's writer, at the isothermal rig's live rate, and compares
+the time for the last hour's trend and the peak memory of a process that exports everything.
+"""
+
+import argparse
+import asyncio
+import math
+import multiprocessing
+import resource
+import statistics
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+from controller_service.station.history.layout import Sample, from_us
+from controller_service.station.history.queries import HistoryQueries, Period
+from controller_service.station.history.writer import HistoryWriter
+
+PERIOD_US = 60_000
+HOUR_US = 3_600_000_000
+END_US = 1_800_000_000_000_000
+ROUNDS = 9
+MOST_TIME_RATIO = 1.5
+MOST_MEMORY_RATIO = 1.05
+"""The same memory, as far as a process's peak can show it."""
+
+
+def sample(index: int, utc_us: int) -> Sample:
+    wave = math.sin(index / 500)
+    values = {"pv.cB": 1 + wave / 9, "sp.cB": 1.0, "out.d": 0.5 + wave / 5, "est.cA": 3 + wave}
+    values["est.cB"] = 1 + wave / 10
+    words = ("auto", "auto", "fuzzy-lqi", "g")
+    return Sample("reactor", utc_us, utc_us, "run", 0.6 * index, *words, values)
+
+
+def fill(path: Path, days: float) -> int:
+    times_us = range(END_US - round(days * 24 * HOUR_US), END_US, PERIOD_US)
+    with closing(HistoryWriter(path)) as writer:
+        for start in range(0, len(times_us), 20_000):
+            batch = enumerate(times_us[start : start + 20_000], start)
+            writer.write([sample(index, utc_us) for index, utc_us in batch], [])
+    return len(times_us)
+
+
+def trend_wall_s(path: Path) -> float:
+    with closing(HistoryQueries(path)) as queries:
+        began = time.perf_counter()
+        trend = asyncio.run(queries.trend("reactor", Period(from_us(END_US - HOUR_US)), 2000))
+        elapsed = time.perf_counter() - began
+    if trend.samples != HOUR_US // PERIOD_US:
+        raise SystemExit(f"the last hour has {trend.samples} samples; store at least an hour")
+    return elapsed
+
+
+def export(path: Path) -> tuple[int, float]:
+    """The number of rows exported, and this process's peak memory in MB."""
+
+    async def count_lines(queries: HistoryQueries) -> int:
+        return sum([piece.count("\n") async for piece in await queries.export("reactor", Period())])
+
+    with closing(HistoryQueries(path)) as queries:
+        rows = asyncio.run(count_lines(queries)) - 1
+    return rows, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=float, default=1.0, help="of the smaller file; 1 by default")
+    days = parser.parse_args().days
+    # A process for each job, started from a small one: a child inherits its parent's peak memory.
+    context = multiprocessing.get_context("spawn")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(2, context, max_tasks_per_child=1) as pool,
+    ):
+        lengths = (days, 10 * days)
+        paths = [Path(folder) / f"{length:g}.sqlite" for length in lengths]
+        stored = list(pool.map(fill, paths, lengths))
+        rows, memory_mb = zip(*pool.map(export, paths), strict=True)
+        rounds = [[trend_wall_s(path) for path in paths] for _ in range(ROUNDS)]
+        trend_s = [statistics.median(times) for times in zip(*rounds, strict=True)]
+        for i, length in enumerate(lengths):
+            print(
+                f"{length:g} days: {stored[i]} samples in {paths[i].stat().st_size / 1e6:.0f} MB; "
+                f"last hour's trend {trend_s[i] * 1e3:.0f} ms; "
+                f"export of {rows[i]} rows peaks at {memory_mb[i]:.1f} MB"
+            )
+    time_ratio, memory_ratio = trend_s[1] / trend_s[0], memory_mb[1] / memory_mb[0]
+    print(f"trend time: {time_ratio:.2f} × (at most {MOST_TIME_RATIO})")
+    print(f"export memory: {memory_ratio:.2f} × (at most {MOST_MEMORY_RATIO})")
+    is_met = time_ratio <= MOST_TIME_RATIO and memory_ratio <= MOST_MEMORY_RATIO
+    return 0 if is_met and list(rows) == stored else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
