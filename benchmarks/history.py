@@ -21,7 +21,6 @@ from controller_service.station.history.layout import Sample, from_us
 from controller_service.station.history.queries import HistoryQueries, Period
 from controller_service.station.history.writer import HistoryWriter
 
-PERIOD_US = 60_000
 HOUR_US = 3_600_000_000
 END_US = 1_800_000_000_000_000
 ROUNDS = 9
@@ -38,8 +37,8 @@ def sample(index: int, utc_us: int) -> Sample:
     return Sample("reactor", utc_us, utc_us, "run", 0.6 * index, *words, values)
 
 
-def fill(path: Path, days: float) -> int:
-    times_us = range(END_US - round(days * 24 * HOUR_US), END_US, PERIOD_US)
+def fill(path: Path, days: float, period_us: int) -> int:
+    times_us = range(END_US - round(days * 24 * HOUR_US), END_US, period_us)
     with closing(HistoryWriter(path)) as writer:
         for start in range(0, len(times_us), 20_000):
             batch = enumerate(times_us[start : start + 20_000], start)
@@ -47,12 +46,12 @@ def fill(path: Path, days: float) -> int:
     return len(times_us)
 
 
-def trend_wall_s(path: Path) -> float:
+def trend_wall_s(path: Path, period_us: int) -> float:
     with closing(HistoryQueries(path)) as queries:
         began = time.perf_counter()
         trend = asyncio.run(queries.trend("reactor", Period(from_us(END_US - HOUR_US)), 2000))
         elapsed = time.perf_counter() - began
-    if trend.samples != HOUR_US // PERIOD_US:
+    if trend.samples != HOUR_US // period_us:
         raise SystemExit(f"the last hour has {trend.samples} samples; store at least an hour")
     return elapsed
 
@@ -71,7 +70,9 @@ def export(path: Path) -> tuple[int, float]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=float, default=1.0, help="of the smaller file; 1 by default")
-    days = parser.parse_args().days
+    parser.add_argument("--period-ms", type=int, default=60, help="between samples; 60 by default")
+    options = parser.parse_args()
+    days, period_us = options.days, 1000 * options.period_ms
     # A process for each job, started from a small one: a child inherits its parent's peak memory.
     context = multiprocessing.get_context("spawn")
     with (
@@ -80,9 +81,9 @@ def main() -> int:
     ):
         lengths = (days, 10 * days)
         paths = [Path(folder) / f"{length:g}.sqlite" for length in lengths]
-        stored = list(pool.map(fill, paths, lengths))
+        stored = list(pool.map(fill, paths, lengths, [period_us] * 2))
         rows, memory_mb = zip(*pool.map(export, paths), strict=True)
-        rounds = [[trend_wall_s(path) for path in paths] for _ in range(ROUNDS)]
+        rounds = [[trend_wall_s(path, period_us) for path in paths] for _ in range(ROUNDS)]
         trend_s = [statistics.median(times) for times in zip(*rounds, strict=True)]
         for i, length in enumerate(lengths):
             print(

@@ -67,7 +67,7 @@ class Conditions:
             missed = report.timing.missed - oldest.timing.missed
             share = missed / max(missed + report.timing.cycles - oldest.timing.cycles, 1)
             limit = _OVERRUN_CLEARED if self._alarms.states[OVERRUN].active else _OVERRUN_RAISED
-            self._alarms.set(OVERRUN, share > limit, f"{share:.0%} of the samples were missed")
+            self._alarms.set(OVERRUN, share > limit, f"{share:.1%} of the samples were missed")
 
 
 def _detail(definition: AlarmDefinition, record: Record) -> str | None:
