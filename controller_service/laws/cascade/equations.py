@@ -1,0 +1,110 @@
+"""One sample of the cascade. The live law runs it on floats, and synthesis on arrays of runs."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controller_service.design import DesignHeader
+from controller_service.laws.cascade.gains import TERMS, CascadeGains
+from reactor_core.errors import BadInputError
+
+Value = Any
+"""A float, or an array with one for each run."""
+Block = Callable[[Sequence[Value]], Value]
+
+
+class Memory(NamedTuple):
+    measurement: Value
+    rate: Value = 0.0
+    integral: Value = 0.0
+    offset: Value = 0.0
+    """Added to the secondary block's output, to make a transfer bumpless."""
+    blocked_s: Value = 0.0
+    """For how long the integral has been pushing the output against a limit."""
+
+
+class Move(NamedTuple):
+    memory: Memory
+    inner_setpoint: Value
+    output: Value
+
+
+def linear_block(row: Sequence[Value]) -> Block:
+    """From a coefficient for each input, and then the constant."""
+    *slopes, constant = row
+    return lambda inputs: sum((k * x for k, x in zip(slopes, inputs, strict=True)), constant)
+
+
+def linear_row(gains: CascadeGains) -> list[float]:
+    """The coefficients of a linear primary block; none for a fuzzy one."""
+    linear = gains.primary.linear
+    return [*(linear.slopes[term] for term in gains.primary.terms), linear.bias] if linear else []
+
+
+def check_signals(header: DesignHeader, inner: str, scheduling: str | None) -> None:
+    if len(header.setpoints) != 1 or len(header.outputs) != 1:
+        raise BadInputError("a cascade has one set-point and one output")
+    for key, name in (("inner", inner), ("ceiling.measurement", scheduling)):
+        if name is not None and (name in header.setpoints or name not in header.measurements):
+            raise BadInputError(
+                f"{key}: {name!r} must be in the design's `measurements`, and not be controlled"
+            )
+
+
+class Equations:
+    def __init__(
+        self, header: DesignHeader, gains: CascadeGains, primary: Block, secondary: Block
+    ) -> None:
+        (self.controlled,), (self.output,) = header.setpoints, header.outputs
+        self._dt_s, self._output_range = header.sample_time_s, header.outputs[self.output]
+        self._gains, self._primary, self._secondary = gains, primary, secondary
+        self._terms = [TERMS.index(term) for term in gains.primary.terms]
+        self._fading = math.exp(-self._dt_s / gains.transfer_s)
+        self.integrates = "integral" in gains.primary.terms
+
+    def primary(self, error: Value, rate: Value, integral: Value) -> Value:
+        terms = (error, rate, integral)
+        return self._primary([terms[index] for index in self._terms])
+
+    def secondary(self, inner_setpoint: Value, measured: Mapping[str, Value]) -> Value:
+        return self._secondary([inner_setpoint - measured[self._gains.inner]])
+
+    def limit_inner(self, setpoint: Value, measured: Mapping[str, Value]) -> Value:
+        low, high = self._gains.inner_range
+        if ceiling := self._gains.ceiling:
+            high = np.interp(measured[ceiling.measurement], ceiling.at, ceiling.values)
+        return _clip(setpoint, low, high)
+
+    def step(self, last: Memory, setpoint: Value, measured: Mapping[str, Value]) -> Move:
+        """With both loops closed."""
+        gains, y = self._gains, measured[self.controlled]
+        error, filter_s = setpoint - y, gains.rate_filter_s
+        rate = (filter_s * last.rate - (y - last.measurement)) / (filter_s + self._dt_s)
+        wanted = self.primary(error, rate, last.integral)
+        inner_setpoint = self.limit_inner(wanted, measured)
+        demand = self.secondary(inner_setpoint, measured) + last.offset
+        output = _clip(demand, *self._output_range)
+
+        integral, blocked_s = last.integral, last.blocked_s
+        if self.integrates:
+            drift = error + (inner_setpoint - wanted) / gains.tracking_s
+            # Within the inner limits, the output's may be what blocks the way. A brief touch of
+            # them is part of any fast move, and stopping for it only slows the recovery.
+            pushes = drift * (demand - output) * gains.secondary.gain > 0
+            blocked_s = (blocked_s + self._dt_s) * (pushes & (inner_setpoint == wanted))
+            integral = integral + self._dt_s * drift * (blocked_s <= gains.tracking_s)
+        memory = Memory(y, rate, integral, last.offset * self._fading, blocked_s)
+        return Move(memory, inner_setpoint, output)
+
+    def step_inner(self, last: Memory, setpoint: Value, measured: Mapping[str, Value]) -> Move:
+        """With the cascade open: `setpoint` is the inner one."""
+        inner_setpoint = self.limit_inner(setpoint, measured)
+        output = _clip(self.secondary(inner_setpoint, measured) + last.offset, *self._output_range)
+        return Move(last._replace(offset=last.offset * self._fading), inner_setpoint, output)
+
+
+def _clip(value: Value, low: Value, high: Value) -> Value:
+    """NaN stays NaN."""
+    return np.minimum(np.maximum(value, low), high)

@@ -1,0 +1,113 @@
+"""The gains of a cascade, as a design file holds them."""
+
+from itertools import pairwise
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from controller_service.toolbox.fuzzy import RuleBase
+from reactor_core.files import NonNegative, Number, Positive, Range, Schema, Vector
+
+TERMS = ("error", "rate", "integral")
+"""What a primary block may act on."""
+MOST_CEILING_POINTS = 64
+
+
+class Linear(Schema):
+    """`kp error + kd rate + ki integral + bias`."""
+
+    kp: NonNegative
+    kd: NonNegative = 0.0
+    ki: NonNegative = 0.0
+    bias: Number
+
+    @property
+    def slopes(self) -> dict[str, float]:
+        return dict(zip(TERMS, (self.kp, self.kd, self.ki), strict=True))
+
+
+class Primary(Schema):
+    """From the error to the inner set-point, which must rise when the measurement is to rise."""
+
+    linear: Linear | None = None
+    fuzzy: RuleBase | None = None
+
+    @model_validator(mode="after")
+    def _is_one_block(self) -> Self:
+        if (self.linear is None) == (self.fuzzy is None):
+            raise ValueError("needs either `linear` or `fuzzy`")
+        if not self.terms:
+            raise ValueError("linear: needs kp, kd or ki above 0")
+        if self.terms != tuple(term for term in TERMS if term in self.terms):
+            raise ValueError(f"fuzzy.inputs: each name is one of {', '.join(TERMS)}, in that order")
+        return self
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Those that this block acts on."""
+        if self.fuzzy:
+            return tuple(each.name for each in self.fuzzy.inputs)
+        slopes = self.linear.slopes if self.linear else {}
+        return tuple(term for term, slope in slopes.items() if slope)
+
+
+class Secondary(Schema):
+    """From the inner error to the output: `gain error + bias`, or rules that lie near that line."""
+
+    gain: Number
+    bias: Number
+    fuzzy: RuleBase | None = None
+
+    @model_validator(mode="after")
+    def _acts_on_the_error(self) -> Self:
+        if not self.gain:
+            raise ValueError("gain: must not be 0")
+        if self.fuzzy and [each.name for each in self.fuzzy.inputs] != ["error"]:
+            raise ValueError("fuzzy.inputs: needs one input, named error")
+        return self
+
+    def setpoint_for(self, output: float, inner: float) -> float:
+        """The inner set-point at which the line gives this output."""
+        return inner + (output - self.bias) / self.gain
+
+
+class Ceiling(Schema):
+    """The highest inner set-point, linear in a measurement between points and level beyond."""
+
+    measurement: str
+    at: Vector = Field(min_length=1, max_length=MOST_CEILING_POINTS)
+    values: Vector
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        if any(first >= second for first, second in pairwise(self.at)):
+            raise ValueError("at: must rise from each entry to the next")
+        if len(self.values) != len(self.at):
+            raise ValueError(f"values: needs {len(self.at)} numbers, one for each entry of `at`")
+        return self
+
+
+class Structure(Schema):
+    """What a specification and its gains have in common."""
+
+    inner: str
+    """The measurement that the secondary block controls."""
+    inner_range: Range
+    rate_filter_s: NonNegative
+    tracking_s: Positive
+    """The anti-windup's time constant, and how long the integral may push on an output limit."""
+    transfer_s: Positive
+    """The time constant with which the offset that made a transfer bumpless fades."""
+    primary: Primary
+    secondary: Secondary
+
+
+class CascadeGains(Structure):
+    ceiling: Ceiling | None = None
+
+    @model_validator(mode="after")
+    def _ceiling_is_in_range(self) -> Self:
+        low, high = self.inner_range
+        if self.ceiling and not all(low < value <= high for value in self.ceiling.values):
+            raise ValueError(f"ceiling.values: must lie within inner_range, {low:g} to {high:g}")
+        return self

@@ -1,0 +1,94 @@
+"""Compute the ceiling, tune the primary block unless it is given, and apply the hold test."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from controller_service.design import NO_CERTIFICATE, Certificate
+from controller_service.laws.cascade.batch import check_trials, simulate
+from controller_service.laws.cascade.ceiling import find_ceiling
+from controller_service.laws.cascade.certificate import HoldResult, certify
+from controller_service.laws.cascade.equations import check_signals
+from controller_service.laws.cascade.gains import CascadeGains, Structure
+from controller_service.laws.cascade.search import searches
+from controller_service.laws.cascade.settings import HoldTest, Settings
+from controller_service.synthesis import Problem, Solution
+from reactor_core.errors import BadInputError, CheckFailedError, located
+from reactor_core.files import parse
+from reactor_core.numerics import count_steps
+
+
+def synthesize(problem: Problem) -> Solution:
+    settings = problem.settings(Settings)
+    _check(problem, settings)
+    fields = {name: getattr(settings, name) for name in Structure.model_fields}
+    if settings.ceiling:
+        with located("synthesis.ceiling"):
+            fields["ceiling"] = find_ceiling(problem, settings, settings.ceiling)
+    with located("synthesis"):
+        given = parse(CascadeGains, fields)
+    attempts: Iterable[CascadeGains] = [given]
+    if settings.search and settings.search.enabled:
+        attempts = searches(problem, settings.search, given)
+
+    for gains in attempts:
+        if (test := settings.hold_test) is None:
+            return Solution(gains, NO_CERTIFICATE)
+        ripple, error = _hold(problem, test, gains)
+        integrates = "integral" in gains.primary.terms
+        if ripple <= test.max_ripple and (error <= test.max_error or not integrates):
+            result, statement = HoldResult(ripple=ripple, error=error), _passed(test, integrates)
+            model = problem.require_model()
+            return Solution(gains, certify(problem.design(gains), gains, model, result, statement))
+        failure = _failed(test, ripple, error, integrates)
+    if not problem.specification.study:
+        raise CheckFailedError(f"{failure}; change the gains, or keep them with `study = true`")
+    return Solution(gains, Certificate(claim="none", statement=f"In simulation, {failure}."))
+
+
+def _check(problem: Problem, settings: Settings) -> None:
+    header, ceiling, search = problem.specification, settings.ceiling, settings.search
+    with located("synthesis"):
+        check_signals(header, settings.inner, ceiling.measurement if ceiling else None)
+    if settings.hold_test:
+        with located("synthesis.hold_test"):
+            check_trials(header, problem.require_model(), settings.hold_test.trials())
+    if search and search.enabled:
+        with located("synthesis.search"):
+            check_trials(header, problem.require_model(), [*search.trials, *search.ripple.trials()])
+        if header.origin.lower().startswith("given"):
+            raise BadInputError(
+                "origin: it says that the gains are given, but the search would replace them; "
+                "remove it, or set synthesis.search.enabled = false"
+            )
+
+
+def _hold(problem: Problem, test: HoldTest, gains: CascadeGains) -> tuple[float, float]:
+    """The worst ripple and the worst error at the end of a run; NaN if one failed."""
+    header = problem.specification
+    problem.progress("Hold test", 0, 1)
+    runs = simulate(header, problem.require_model(), [gains], test.trials())
+    problem.progress("Hold test", 1, 1)
+    window = count_steps(test.window_s, header.sample_time_s)
+    errors = np.hstack([run.error[-window:] for run in runs])
+    return float(np.ptp(errors, axis=0).max()), float(np.abs(errors).max())
+
+
+def _passed(test: HoldTest, integrates: bool) -> str:
+    error = (
+        f" and the error at most {test.max_error:g}" if integrates else "; the error was not judged"
+    )
+    return (
+        f"In the last {test.window_s:g} s of {len(test.trials())} runs of {test.duration_s:g} s on "
+        f"the nominal model, the ripple was at most {test.max_ripple:g}{error}. Nothing is "
+        "proven, and noise, delay and model error are not covered. Loading checks that these are "
+        "the gains that were run; it does not run them again."
+    )
+
+
+def _failed(test: HoldTest, ripple: float, error: float, integrates: bool) -> str:
+    if math.isnan(ripple):
+        return "the hold test fails: in one of its runs the model or the law has no finite value"
+    failure = f"the hold test fails with a ripple of {ripple:.3g} (limit {test.max_ripple:g})"
+    return failure + f" and an error of {error:.3g} (limit {test.max_error:g})" * integrates
