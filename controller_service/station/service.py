@@ -37,6 +37,8 @@ class StationOptions:
     http: Endpoint
     data_dir: Path
     history: HistoryConfig = field(default_factory=HistoryConfig)
+    scada: Endpoint | None = None
+    """Where the controller's own OPC UA server listens. None: there is no such server."""
 
 
 async def serve(
