@@ -46,13 +46,13 @@ def loop_of_rig(rig: Path, loop: str | None, designs: list[str]) -> LoopSetup:
         return set_up_loop(loops[name].model_copy(update={"design": designs[0]}), rig, loaded)
 
 
-def is_up_to_the_design(row: Row) -> bool:
-    """Else the outputs were the operator's, the safe ones, or held for an observer to warm up."""
-    return row.mode is Mode.HOLD or (row.mode is Mode.AUTO and not row.reason)
+def _is_up_to_the_design(row: Row) -> bool:
+    """Else the outputs were the operator's, or the safe ones."""
+    return row.mode in (Mode.AUTO, Mode.HOLD)
 
 
 class Player:
-    def __init__(self, script: Script, first: Row) -> None:
+    def __init__(self, script: Script, first: Row, warms_up: bool) -> None:
         self._script = script
         self._setup = setup = _without_ramps(script.setup)
         self._last: Row | None = None
@@ -70,11 +70,12 @@ class Player:
             start = plan.start
         else:
             opening = Command(options=dict(script.options), setpoints=setpoints)
-            start = Start(estimates=first.estimates)
-        self._settings = judge(setup, initial_settings(setup), opening, is_connected=True)
-        self._settings = self._settings.model_copy(update={"mode": "auto"})
+            start = Start(estimates=None if warms_up else first.estimates)
+        settings = judge(setup, initial_settings(setup), opening, is_connected=True)
+        self._settings = settings
+        """As the commands so far have left them."""
         commands = self._commands(first, can_move_outputs=True)
-        self._loop = Loop(setup, self._settings, replace(start, commands=tuple(commands)))
+        self._loop = Loop(setup, settings, replace(start, commands=tuple(commands)))
 
     @property
     def sample_time_s(self) -> float:
@@ -89,7 +90,8 @@ class Player:
                 self._loop.disconnect("the recording has a gap")
             for command in self._commands(row, can_move_outputs=not joins):
                 self._loop.command(command)
-        plan, applied, is_own = self._script.plan, row.outputs, is_up_to_the_design(row)
+        applied: Values = row.outputs
+        plan, is_own = self._script.plan, _is_up_to_the_design(row)
         if last is None and plan:
             applied = plan.plant.start_inputs
         elif joins and is_own:
@@ -115,7 +117,7 @@ class Player:
                 add(command.model_copy(update={"mode": None, "outputs": {}, "setpoints": inner}))
         if self._script.follows_designs and row.design not in ("", self._settings.design):
             add(Command(design=row.design))
-        if self._settings.mode != (mode := "auto" if is_up_to_the_design(row) else "manual"):
+        if self._settings.mode != (mode := "auto" if _is_up_to_the_design(row) else "manual"):
             add(Command.model_validate({"mode": mode}))
         if moved := self._moved_setpoints(row):
             add(Command(setpoints=moved))

@@ -18,7 +18,6 @@ class Row(NamedTuple):
     time_s: float
     run_id: str
     mode: Mode
-    reason: str
     design: str
     """Empty unless the file names it."""
     setpoints: dict[str, float]
@@ -42,7 +41,10 @@ class Recording:
             raise BadInputError(
                 f"it has no column {', '.join(missing)}; is it from {setup.folder.name}?"
             )
-        self._plain = self._columns("", [TIME, "mode", "run", "reason", "design"])
+        self._plain = self._columns("", [TIME, "mode", "actual_mode", "run", "design"])
+        self.is_history = "actual_mode" in self._plain
+        """There `mode` is the requested one."""
+        self._mode = self._plain["actual_mode" if self.is_history else "mode"]
         states = [signal.name for law in laws if law.model for signal in law.model.states]
         self._setpoints = self._columns("sp.", [*setup.measurements, *states])
         self._measured = self._columns("pv.", setup.measurements)
@@ -57,7 +59,7 @@ class Recording:
         for count, cells in enumerate(self._sheet.rows(), 1):
             if count > MAX_SAMPLES:
                 raise BadInputError(f"it has more than the limit of {MAX_SAMPLES:,} rows")
-            mode = Mode(self._word(cells, self._plain["mode"], Mode))
+            mode = Mode(self._word(cells, self._mode, Mode))
             if mode is Mode.OFFLINE:
                 was_offline = True
                 continue
@@ -83,7 +85,6 @@ class Recording:
             time_s,
             text.get("run", ""),
             mode,
-            text.get("reason", ""),
             text.get("design", ""),
             self._numbers(cells, self._setpoints, controlled),
             readings,

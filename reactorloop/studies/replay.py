@@ -1,19 +1,20 @@
 """Recorded measurements fed through a design, and where its outputs differ from the recorded."""
 
 from array import array
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from controller_service.loop.screening import good_values
 from controller_service.loop.setup import LoopSetup, design_files
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.numerics import Array
 from reactor_core.signals import Signal
-from reactorloop.bench.trace import Trace
+from reactorloop.bench.trace import Trace, TraceRecorder
 from reactorloop.studies import page
 from reactorloop.studies.player import Player, Script, loop_of_rig
 from reactorloop.studies.recording import TIME, Recording
@@ -77,34 +78,39 @@ def script_for_rig(
 def replay(path: Path, script: Script, tolerance: float) -> Replay:
     """`tolerance` is a share of each output's range."""
     setup = script.setup
-    columns: dict[str, array[float]] = defaultdict(lambda: array("d"))
-    modes, intervals = [], array("d")
-    player = failure = None
     with located(path), open_sheet(path, TIME) as sheet:
-        for row in Recording(sheet, setup):
-            if player is None:
-                player = Player(script, row)
-            else:
-                intervals.append((row.time_s - columns[TIME][-1]) / player.sample_time_s)
-            record, is_own = player.play(row)
-            if is_own and record.actual_mode == "failsafe" and failure is None:
-                failure = f"at {row.time_s:g} s: {record.reason}"
-            modes.append(row.mode)
-            columns[TIME].append(row.time_s)
-            for name in setup.setpoints:
-                measured = row.readings[name].value
-                columns[f"sp.{name}"].append(row.setpoints[name])
-                columns[f"pv.{name}"].append(np.nan if measured is None else measured)
-            for name, value in row.outputs.items():
-                columns[f"out.{name}"].append(value)
-                columns[f"replayed.{name}"].append(record.outputs[name] if is_own else np.nan)
-        arrays = {name: np.array(column) for name, column in columns.items()}
-        if player is None or np.isnan(arrays[f"replayed.{next(iter(setup.outputs))}"]).all():
+        trace, failure = _play(Recording(sheet, setup), script)
+        if not trace.signals("replayed"):
             raise BadInputError("it has no samples in auto, so there is nothing to compare")
-        _check_sample_time(np.array(intervals))
-    trace = Trace({"mode": np.array(modes), **arrays}, columns[TIME][-1] + player.sample_time_s)
     differences = {n: _difference(trace, signal, tolerance) for n, signal in setup.outputs.items()}
     return Replay(setup, trace, differences, failure)
+
+
+def _play(recording: Recording, script: Script) -> tuple[Trace, str | None]:
+    rows = iter(recording)
+    if not (opening := list(islice(rows, 2))):
+        raise BadInputError("it has no samples")
+    # A service that has just started holds its outputs while its observer warms up.
+    warms_up = recording.is_history and opening[0].outputs == opening[-1].outputs
+    player = Player(script, opening[0], warms_up)
+    recorder, sample_times_s, failure = TraceRecorder(), array("d"), None
+    for row in chain(opening, rows):
+        record, is_own = player.play(row)
+        if is_own and record.actual_mode == "failsafe" and failure is None:
+            failure = f"at {row.time_s:g} s: {record.reason}"
+        recorder.add_row(
+            row.time_s,
+            row.mode,
+            sp={name: row.setpoints[name] for name in script.setup.setpoints},
+            pv=good_values({name: row.readings[name] for name in script.setup.setpoints}),
+            out=row.outputs,
+            applied=record.outputs if is_own else {},
+        )
+        sample_times_s.append(player.sample_time_s)
+    trace = recorder.finish(row.time_s + player.sample_time_s)
+    _check_sample_time(np.diff(trace[TIME]) / np.array(sample_times_s)[:-1])
+    columns = {name.replace("applied.", "replayed."): column for name, column in trace.items()}
+    return Trace(columns, trace.duration_s), failure
 
 
 def _check_sample_time(intervals: Array) -> None:
