@@ -67,6 +67,14 @@ class TagMap(Schema):
     heartbeat: NodeId | None = None
     watchdog_tripped: NodeId | None = None
 
+    @model_validator(mode="after")
+    def _writes_each_node_once(self) -> Self:
+        written = [(tag.namespace or self.namespace, tag.node) for tag in self.outputs.values()]
+        written += [(self.namespace, self.heartbeat)] if self.heartbeat else []
+        if repeated := [place for place in written if written.count(place) > 1]:
+            raise ValueError(f"two signals would be written to the node {repeated[0][1]!r}")
+        return self
+
 
 def emulator_tags(measurements: Iterable[str], outputs: Iterable[str]) -> TagMap:
     outputs = list(outputs)

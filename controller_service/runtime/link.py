@@ -15,6 +15,7 @@ from controller_service.runtime.nodes import (
     LinkError,
     Target,
     WriteRefusedError,
+    is_missing,
     quality_of,
     resolve,
     status_name,
@@ -112,15 +113,17 @@ class Link:
 
     async def inspect_tags(self) -> None:
         """Learn the types of the tags that we write, and report what is missing or mismatched."""
-        self._outputs = {name: await self._target(tag) for name, tag in self._tags.outputs.items()}
-        if self._tags.heartbeat:
-            self._heartbeat = await self._target(Tag(node=self._tags.heartbeat))
-        results = await self._client.uaclient.read(self._request)
-        for tag, result in zip(self._tags.measurements.values(), results, strict=False):
-            if quality_of(result) is not Quality.GOOD:
-                log.warning("the tag %s reads %s", tag.node, status_name(result))
+        tags = self._tags
         if self._setup.config.tags is None:
             await self._check_units()
+        await self._check_tags(
+            [*tags.measurements.values(), *tags.outputs.values(), *tags.applied.values()]
+        )
+        for name, tag in tags.outputs.items():
+            self._outputs[name] = await self._target(tag)
+            self._outputs[name].require_room_for(self._setup.outputs[name])
+        if tags.heartbeat:
+            self._heartbeat = await self._target(Tag(node=tags.heartbeat))
 
     async def read(self, now_wall_s: float) -> Snapshot:
         with _failures("the connection to the plant was lost"):
@@ -172,6 +175,16 @@ class Link:
         )
         (present,) = await self._client.uaclient.read(_read_request([node], ua.AttributeIds.Value))
         return Target.of(tag, node, type_id, present)
+
+    async def _check_tags(self, tags: Sequence[Tag]) -> None:
+        """A misspelt tag is no failed sensor: it must not send a running plant to failsafe."""
+        request = _read_request([self._node(tag) for tag in tags], ua.AttributeIds.Value)
+        results = list(zip(tags, await self._client.uaclient.read(request), strict=True))
+        if missing := [tag.node for tag, result in results if is_missing(result)]:
+            raise LinkError(f"the server has no tag {', '.join(missing)}")
+        for tag, result in results:
+            if quality_of(result) is not Quality.GOOD:
+                log.warning("the tag %s reads %s", tag.node, status_name(result))
 
     async def _check_units(self) -> None:
         """Two rigs can share signal names but not units. Never drive the wrong one."""

@@ -9,8 +9,8 @@ import numpy as np
 from asyncua import ua
 
 from controller_service.tag_map import Tag
-from reactor_core.errors import ReactorLoopError
-from reactor_core.signals import NO_READING, Quality, Reading
+from reactor_core.errors import ReactorLoopError, located
+from reactor_core.signals import NO_READING, Quality, Reading, Signal
 
 _INTEGERS: dict[ua.VariantType, "np.iinfo[Any]"] = {
     ua.VariantType.SByte: np.iinfo(np.int8),
@@ -40,8 +40,11 @@ def resolve(node: str, namespace: str, namespaces: Sequence[str]) -> ua.NodeId:
     if namespace not in namespaces:
         offered = ", ".join(namespaces[1:]) or "none of its own"
         raise LinkError(f"the server has no namespace {namespace}; it has {offered}")
+    index = namespaces.index(namespace)
+    if node.startswith("s="):  # asyncua's parser would cut the name at a semicolon
+        return ua.NodeId(ua.String(node.removeprefix("s=")), ua.Int16(index))
     try:
-        return ua.NodeId.from_string(f"ns={namespaces.index(namespace)};{node}")
+        return ua.NodeId.from_string(f"ns={index};{node}")
     except ua.UaError:
         raise LinkError(f"{node!r} is not a valid node id") from None
 
@@ -58,6 +61,10 @@ def value_of(result: ua.DataValue) -> object:
 
 def status_name(result: ua.DataValue) -> str:
     return "Good" if result.StatusCode is None else str(result.StatusCode.name)
+
+
+def is_missing(result: ua.DataValue) -> bool:
+    return status_name(result) in ("BadNodeIdUnknown", "BadNodeIdInvalid")
 
 
 def to_reading(tag: Tag, result: ua.DataValue) -> Reading:
@@ -87,6 +94,12 @@ class Target:
         if kind not in _NUMBERS:
             raise LinkError(f"the tag {tag.node} is not a number")
         return cls(tag, node_id, kind)
+
+    def require_room_for(self, signal: Signal) -> None:
+        """An overflow found only in mid-run could be that of the safe output."""
+        for limit in (signal.low, signal.high):
+            with located(f"{signal.name} = {limit:g} does not fit, so check its scale"):
+                self.write_request(limit)
 
     def write_request(self, value: float) -> ua.WriteValue:
         raw: float = (value - self.tag.offset) / self.tag.scale
