@@ -1,0 +1,75 @@
+"""A plant and a law of the user's own, as the how-to pages have them."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support.cli import cli
+from tests.support.services import LiveRig
+
+ROOT = Path(__file__).parents[2]
+
+
+def copy_of(example, folder):
+    return shutil.copytree(ROOT / "examples" / example, folder / example)
+
+
+@pytest.mark.parametrize("example", ["own-plant", "own-law", "plc"])
+def test_the_example_keeps_the_contracts(example):
+    checked = cli("check", ROOT / "examples" / example)
+    assert checked.status == 0, checked
+    assert "starts without a bump" in checked.out
+
+
+@pytest.mark.parametrize("example", ["own-plant", "own-law"])
+def test_the_example_is_designed_and_passes_its_scenarios_in_any_folder(example, tmp_path):
+    rig = copy_of(example, tmp_path)
+    (specification,) = rig.glob("designs/*.toml")
+    specification.with_suffix(".json").unlink()
+    assert cli("design", specification).status == 0
+    assert cli("test", rig).status == 0
+
+
+@pytest.mark.parametrize("example", ["own-plant", "own-law"])
+def test_the_how_to_shows_the_whole_file_and_it_needs_only_the_public_api(example):
+    (file,) = (ROOT / "examples" / example).glob("*.py")
+    source = file.read_text()
+    assert source in (ROOT / "docs/how-to" / f"{example}.md").read_text()
+    assert set(re.findall(r"^(?:from|import) (\S+)", source, re.M)) <= {"numpy", "reactorloop"}
+
+
+@pytest.mark.parametrize(
+    ("example", "old", "new", "complaint"),
+    [
+        ("own-plant", "nominal=60.0", "nominal=50.0", "drifts"),
+        ("own-plant", "max_step_s = 0.5", "max_step_s = 12", "max_step_s is too long"),
+        ("own-law", "return self._weighted_error(sample)", "return 0.0", "jumps"),
+    ],
+)
+def test_check_finds_a_slip(example, old, new, complaint, tmp_path):
+    rig = copy_of(example, tmp_path)
+    (file,) = rig.glob("*.py")
+    file.write_text(file.read_text().replace(old, new))
+    checked = cli("check", rig)
+    assert checked.status == 1
+    assert complaint in checked.out
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(
+    ("example", "loop", "signal", "target", "within"),
+    [("own-plant", "tank", "T", 55, 0.5), ("own-law", "reactor", "cB", 1.0, 0.01)],
+)
+def test_the_example_runs_live(example, loop, signal, target, within, tmp_path):
+    def has_arrived(state):
+        value = state["measurements"][signal]["value"]
+        return state["actual_mode"] == "auto" and abs(value - target) < within
+
+    with LiveRig(tmp_path, copy_of(example, tmp_path), speed=20) as rig:
+        rig.start("up").wait_for_port(rig.http_port)
+        assert not has_arrived(rig.wait_for_mode("auto", loop))
+        rig.put("setpoints", {signal: target}, loop=loop)
+        rig.wait_for_state(has_arrived, loop)
+        assert rig.read_plant(f"Sim.States.{signal}") == [pytest.approx(target, abs=3 * within)]
