@@ -2,6 +2,7 @@
 
 import errno
 import ipaddress
+import re
 import socket
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -10,6 +11,32 @@ from reactor_core.errors import BadInputError, quote
 
 LOOPBACK = "127.0.0.1"
 _WILDCARDS = {"0.0.0.0": LOOPBACK, "::": "::1"}
+_HOST_NAME = re.compile(r"(?=.{1,253}$)[A-Za-z0-9_][\w-]{0,62}(\.[\w-]{1,63})*", re.ASCII)
+
+
+def is_host(text: str) -> bool:
+    try:
+        ipaddress.ip_address(text)
+    except ValueError:
+        return bool(_HOST_NAME.fullmatch(text))
+    return True
+
+
+def check_host(text: str) -> str:
+    """A name or an address by which a client could reach a machine, in its usual spelling."""
+    if not is_host(text) or text in _WILDCARDS:
+        raise BadInputError(
+            f"{quote(text)} must be one machine's name or address, such as plant.example.org or "
+            "192.0.2.7, with no scheme or port"
+        )
+    return text.lower()
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 def check_opcua_url(url: str) -> str:
@@ -33,10 +60,7 @@ class Endpoint:
 
     @property
     def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
+        return is_loopback(self.host)
 
     @property
     def public_host(self) -> str:
