@@ -54,9 +54,9 @@ class BenchDesk(Desk):
             self._is_online = message.record.time_s is not None
         self._news.set()
 
-    async def new_records(self) -> list[Record]:
+    async def new_records(self, due_in_wall_s: float = 0.0) -> list[Record]:
         """Wait for one or more."""
-        await self._until(lambda: bool(self._unread))
+        await self._until(lambda: bool(self._unread), due_in_wall_s)
         records, self._unread = self._unread, []
         return records
 
@@ -72,9 +72,9 @@ class BenchDesk(Desk):
         if self._confirmed.refusal:
             raise refused(event, self._confirmed.refusal)
 
-    async def _until(self, condition: Callable[[], bool]) -> None:
+    async def _until(self, condition: Callable[[], bool], due_in_wall_s: float = 0.0) -> None:
         try:
-            async with asyncio.timeout(PATIENCE_WALL_S):
+            async with asyncio.timeout(due_in_wall_s + PATIENCE_WALL_S):
                 while not (self._ended or condition()):
                     self._news.clear()
                     await self._news.wait()

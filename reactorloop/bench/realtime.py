@@ -20,6 +20,7 @@ _LONGEST_SLEEP_WALL_S = 0.25
 
 async def run_realtime(plan: Plan, speed: float) -> tuple[Trace, list[str]]:
     """The trace, and whatever kept the run from being what was asked for."""
+    period_wall_s = max(map(plan.sample_time_s, plan.loop.designs)) / speed
     on_plant = Timeline(event for event in plan.events if event.parameters or event.fault)
     async with private_emulator(plan.plant.config, plan.scenario.rig) as (url, plant, folder):
         await plant.call(Call(ids.SET_SPEED, (speed,)), *calls_for(on_plant.due(0.0)))
@@ -31,7 +32,7 @@ async def run_realtime(plan: Plan, speed: float) -> tuple[Trace, list[str]]:
                 async with asyncio.TaskGroup() as group:
                     playing = group.create_task(_play(on_plant, plant, speed))
                     while not run.has_ended:
-                        await run.take(await desk.new_records())
+                        await run.take(await desk.new_records(period_wall_s))
                     playing.cancel()
             except* ReactorLoopError as errors:
                 raise errors.exceptions[0] from None

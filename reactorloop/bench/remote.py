@@ -119,7 +119,7 @@ class Remote:
 
     async def write(self, values: Mapping[str, float]) -> None:
         items = [
-            ua.WriteValue(self._node(tag), ua.AttributeIds.Value, None, ua.DataValue(float(value)))
+            ua.WriteValue(self._node(tag), ua.AttributeIds.Value, None, _as_double(value))
             for tag, value in values.items()
         ]
         if items:
@@ -155,6 +155,10 @@ class Remote:
 
     def _node(self, tag: str) -> ua.NodeId:
         return ua.NodeId(ua.String(tag), ua.Int16(self._namespace))
+
+
+def _as_double(value: float) -> ua.DataValue:
+    return ua.DataValue(ua.Variant(float(value), ua.VariantType.Double))
 
 
 def _require_good(asked: Iterable[str], statuses: Iterable[ua.StatusCode]) -> None:

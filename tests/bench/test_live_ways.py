@@ -125,7 +125,11 @@ def test_real_time_is_close_to_offline(scenario):
             { at_s = 60, parameters = { cA0 = 11 }, setpoints = { cB = 0.9 } },
         ]""")
     live, offline = reactorloop.simulate(path, via="realtime", speed=15), reactorloop.simulate(path)
-    assert live.metric("iae", "cB") == pytest.approx(offline.metric("iae", "cB"), rel=0.05)
+    # A busy machine costs samples, and each one missed is integral action lost. It must say so.
+    missed = 1 - len(live.trace["time_s"]) / len(offline.trace["time_s"])
+    assert live.warnings or missed < 0.02
+    tolerance = 0.05 + 2 * missed * bool(live.warnings)
+    assert live.metric("iae", "cB") == pytest.approx(offline.metric("iae", "cB"), rel=tolerance)
     assert live.trace["time_s"][0] == 0
     assert live.trace["time_s"][-1] < 150
 

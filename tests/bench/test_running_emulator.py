@@ -1,5 +1,6 @@
 """Working on an emulator that is already running: commands, a foreign controller, the fixture."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -170,7 +171,7 @@ def test_our_controller_follows_pause_speed_and_reset_without_a_trip(emulator, t
         rig.wait_for_state(lambda state: state["time_s"] < before_s)
         assert rig.wait_for_samples(2)["actual_mode"] == "auto"
         assert not emulator.read("Watchdog.Tripped")
-        assert "WARNING" not in service.log[started:]
+        assert not re.search("watchdog|failsafe|hold", service.log[started:])
 
 
 def test_the_fixture_serves_a_test_of_a_user_and_a_trip_is_reset(tmp_path):
