@@ -9,6 +9,7 @@ from plant_emulator.display import Display
 from plant_emulator.live import STALL_WALL_S, LiveProcess, check_speed
 from plant_emulator.methods import METHODS
 from plant_emulator.writes import Writes
+from reactor_core.access import Credentials
 from reactor_core.network import Endpoint
 from reactor_core.opcua.handler import Client, Status, WriteRequest
 from reactor_core.opcua.server import guarded_server
@@ -27,6 +28,7 @@ async def serve(
     *,
     speed: float | None = None,
     paused: bool = False,
+    credentials: Credentials | None = None,
     stop: asyncio.Event,
     on_ready: Callable[[], None] | None = None,
 ) -> None:

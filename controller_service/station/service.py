@@ -18,6 +18,7 @@ from controller_service.station.journal import Journal
 from controller_service.station.rest.app import build_app, serve_http
 from controller_service.station.store import SettingsStore, claim_folder
 from controller_service.station.supervisor import Supervisor
+from reactor_core.access import Credentials, PlantCredentials
 from reactor_core.network import Endpoint
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,8 @@ class ServedLoop:
     settings: Settings | None = None
     """In place of the stored ones, as a scenario needs."""
     start: Start = field(default_factory=Start)
+    plant_credentials: PlantCredentials | None = None
+    """For a secured plant. With them, the loop never connects unencrypted."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class StationOptions:
     history: HistoryConfig = field(default_factory=HistoryConfig)
     scada: Endpoint | None = None
     """Where the controller's own OPC UA server listens. None: there is no such server."""
+    credentials: Credentials | None = None
+    """Without them, everyone is anonymous and may do everything."""
 
 
 async def serve(
