@@ -15,6 +15,7 @@ from controller_service.design import NO_CERTIFICATE
 from controller_service.law import Sample
 from controller_service.loading import build_law
 from reactor_core.analysis import steady_state
+from reactor_core.errors import CheckFailedError
 from reactor_core.plants.vdv_nonisothermal import NonIsothermalVanDeVusse
 
 RIG = Path(__file__).parents[2] / "configs/vdv-nonisothermal"
@@ -31,7 +32,7 @@ IAE = {
 }
 
 reference = pytest.mark.reference
-long_run = pytest.mark.timeout(900)
+pytestmark = pytest.mark.timeout(900)
 
 
 def simulate(scenario, design, **changes):
@@ -73,7 +74,6 @@ def test_the_recovery_from_the_perturbed_start(name, expected):
 
 
 @reference
-@long_run
 @pytest.mark.parametrize("name", LIVE_DESIGNS)
 @pytest.mark.parametrize("scenario", sorted(p.stem for p in (RIG / "scenarios").glob("*.toml")))
 def test_every_design_in_every_scenario(scenario, name):
@@ -98,13 +98,11 @@ def test_the_estimates_are_biased_by_model_error():
 
 
 @reference
-@long_run
 def test_every_hour_of_the_soak_ends_at_its_set_point():
     assert np.abs(tails(errors(run("soak", "smc")))).max() < 2e-4
 
 
 @reference
-@long_run
 def test_the_soak_with_noise():
     result = simulate("soak", "smc", noise={"cB": 0.002})
     tail = tails(errors(result))
@@ -115,7 +113,6 @@ def test_the_soak_with_noise():
 
 
 @reference
-@long_run
 @pytest.mark.parametrize(
     ("sample_time_s", "delay_samples", "expected"), [(5, 1, 0.115), (10, 1, 0.132), (1, 10, 0.124)]
 )
@@ -140,7 +137,6 @@ def test_the_longest_sample_time_in_the_soak(name, stable_s, unstable_s):
 
 
 @reference
-@long_run
 def test_the_gain_hardly_adapts_in_the_soak():
     """The trace does not show k, so the law is stepped again on what it saw."""
     law, trace = build_law(variant("smc")).law, run("soak", "smc").trace
@@ -282,3 +278,31 @@ def test_the_published_form_on_its_observer():
     settling_s = result.metric("settling_s", "cB", to_s=2 * HOUR, band=0.005)
     assert settling_s / HOUR == approx(0.107, rel=0.03)
     assert first_hour_of(result, np.abs(errors(result)) > 0.05) == approx(2.3, rel=0.03)
+
+
+@reference
+@pytest.mark.parametrize(("setpoint", "settled"), [(0.95, 0.971), (1.0, 1.088)])
+def test_without_its_blend_the_published_form_misses_other_set_points(setpoint, settled):
+    design = variant("smc-published", published={"blend_rate": 0})
+    events = [{"at_s": 0, "setpoints": {"cB": setpoint}}]
+    result = cut_short("sp", design, 2 * HOUR, events=events, delay_samples=0)
+    assert result.trace["true.cB"][-1] == approx(settled, abs=1e-3)
+
+
+@reference
+@pytest.mark.parametrize(("delay_samples", "longest_s"), [(0, 2.78), (1, 1.4)])
+def test_the_published_gain_needs_fast_sampling(delay_samples, longest_s):
+    def swing(sample_time_s):
+        design = variant("smc-published", sample_time_s, published={"blend_rate": 0})
+        result = simulate("reg", design, delay_samples=delay_samples)
+        return np.ptp(result.trace["out.d"][-100:])
+
+    assert swing(0.97 * longest_s) < 0.01
+    assert swing(1.03 * longest_s) > 1
+
+
+@reference
+def test_the_service_form_with_the_published_pivot_is_refused():
+    weights = variant("smc-published").gains["weights"]
+    with pytest.raises(CheckFailedError, match=r"not minimum phase at cB = 0\.84"):
+        reactorloop.verify(variant("smc", pivot="T", weights=weights))
