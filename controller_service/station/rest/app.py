@@ -7,22 +7,32 @@ from collections.abc import Iterator, Mapping
 
 import uvicorn
 from fastapi import FastAPI
-from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 
+from controller_service.station import page
 from controller_service.station.desk import Desk
 from controller_service.station.history.historian import Historian
-from controller_service.station.rest import alarms, health, history, loops, metrics, stream
+from controller_service.station.rest import alarms, health, history, loops, metrics, roles, stream
 from controller_service.station.rest.bodies import BoundedJsonBodies
+from controller_service.station.rest.gate import Gate
 from controller_service.station.rest.problems import answer_errors_with_problems
+from reactor_core.access import Credentials, Identity
+from reactor_core.network import LOOPBACK, Endpoint
 
 API_PREFIX = "/api/v1"
 _SHUTDOWN_WALL_S = 1
+_ON_LOOPBACK = Endpoint(LOOPBACK, 0)
 
 
 def build_app(
-    desks: Mapping[str, Desk], stop: asyncio.Event, historian: Historian | None = None
+    desks: Mapping[str, Desk],
+    stop: asyncio.Event,
+    historian: Historian | None = None,
+    *,
+    endpoint: Endpoint = _ON_LOOPBACK,
+    credentials: Credentials | None = None,
 ) -> FastAPI:
+    """With credentials it asks for tokens, and `serve_http` serves it over TLS."""
     app: FastAPI = FastAPIOffline(
         title="reactorloop controller",
         version="1",
@@ -38,17 +48,17 @@ def build_app(
     app.state.historian = historian
     app.state.metrics = metrics.build_registry(desks, historian)
     app.state.streams = stream.Streams(stop)
+    app.state.tls = credentials.https if credentials else None
     app.add_middleware(BoundedJsonBodies)
+    app.add_middleware(Gate, endpoint, credentials)  # the last added is the first to run
     answer_errors_with_problems(app)
-    for router in (loops.router, stream.router, alarms.router, history.router):
-        app.include_router(router, prefix=API_PREFIX)
+    for router in (loops.router, stream.router, alarms.router, history.router, roles.router):
+        app.include_router(
+            router, prefix=API_PREFIX, dependencies=[roles.TOKEN], responses=roles.ACCESS_REFUSALS
+        )
     app.include_router(health.router)
-    app.include_router(metrics.router)
-
-    @app.get("/", include_in_schema=False)
-    async def to_the_docs() -> RedirectResponse:
-        return RedirectResponse("docs")
-
+    app.include_router(metrics.router, dependencies=[roles.TOKEN], responses=roles.ACCESS_REFUSALS)
+    page.mount(app)
     return app
 
 
@@ -60,8 +70,11 @@ class _Server(uvicorn.Server):
 
 
 async def serve_http(app: FastAPI, listener: socket.socket, stop: asyncio.Event) -> None:
+    tls: Identity | None = app.state.tls
     config = uvicorn.Config(
         app,
+        ssl_certfile=tls.certificate_file if tls else None,
+        ssl_keyfile=tls.key_file if tls else None,
         log_config=None,
         access_log=False,
         lifespan="off",

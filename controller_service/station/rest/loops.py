@@ -12,11 +12,15 @@ from controller_service.station.desk import Desk
 from controller_service.station.events import Actor
 from controller_service.station.rest.callers import Caller
 from controller_service.station.rest.problems import documented
+from controller_service.station.rest.roles import ENGINEERS_ONLY, require_role
 from controller_service.station.rest.views import DesignInfo, LoopSignals, LoopState
+from reactor_core.access import Role
 from reactor_core.errors import unknown_name
 from reactor_core.files import Number, Schema
 
 _LONGEST_RAMP_S = 1e7
+_ENGINEERS_OPTIONS = frozenset({"learning"})
+"""They change a design's gains."""
 
 NO_SUCH_LOOP = documented({404: "There is no such loop", 422: "A value is not allowed"})
 _REFUSALS = NO_SUCH_LOOP | documented(
@@ -101,9 +105,9 @@ async def set_outputs(
     return await _submit(desk, actor, Command(outputs=outputs))
 
 
-@router.put("/{loop}/design", responses=_REFUSALS)
+@router.put("/{loop}/design", responses=_REFUSALS, dependencies=ENGINEERS_ONLY)
 async def set_design(desk: NamedDesk, actor: Caller, request: DesignRequest) -> LoopState:
-    """Switch to another of the loaded designs, without a bump."""
+    """Switch to another of the loaded designs, without a bump. For engineers."""
     return await _submit(desk, actor, Command(design=request.design))
 
 
@@ -111,11 +115,14 @@ async def set_design(desk: NamedDesk, actor: Caller, request: DesignRequest) -> 
 async def set_options(
     desk: NamedDesk,
     actor: Caller,
+    request: Request,
     options: Annotated[
         dict[str, StrictBool], Body(examples=[{"reference_filter": True}], min_length=1)
     ],
 ) -> LoopState:
-    """Switch any of the options that the state lists."""
+    """Switch any of the options that the state lists. `learning` is for engineers."""
+    if not _ENGINEERS_OPTIONS.isdisjoint(options):
+        require_role(request, Role.ENGINEER)
     return await _submit(desk, actor, Command(options=options))
 
 
@@ -147,7 +154,7 @@ async def get_learned_design(desk: NamedDesk) -> Response:
     return Response(design.to_json(), media_type="application/json")
 
 
-@router.delete("/{loop}/learned", responses=_REFUSALS)
+@router.delete("/{loop}/learned", responses=_REFUSALS, dependencies=ENGINEERS_ONLY)
 async def forget_learned(desk: NamedDesk, actor: Caller) -> LoopState:
-    """Go back to the gains of the active design's file, without a bump."""
+    """Go back to the gains of the active design's file, without a bump. For engineers."""
     return await _submit(desk, actor, Command(forget_learned=True))
