@@ -1,5 +1,6 @@
 """The tags and methods of the emulator, derived from a plant's signals."""
 
+from reactor_core.access import Role
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.tags import Argument, Catalog, DataType, Method, Tag
 from reactor_core.plant import Plant
@@ -13,12 +14,17 @@ _STATUS_TAGS = (
     Tag(ids.RUN_ID, _STRING, "New at each start and reset"),
     Tag(ids.TRIP, _BOOLEAN, "A process trip is latched and the safe inputs apply"),
     Tag(ids.TRIP_REASON, _STRING, "What tripped; empty if nothing did"),
-    Tag(ids.HEARTBEAT, _DOUBLE, "Plant time of the sample answered", writable=True, unit="s"),
+    Tag(ids.HEARTBEAT, _DOUBLE, "Plant time of the sample answered", Role.OPERATOR, unit="s"),
     Tag(ids.WATCHDOG_TRIPPED, _BOOLEAN, "The heartbeat stopped and the safe inputs apply"),
 )
 
 _METHODS = (
-    Method(ids.RESET_TRIP, "Release a process trip whose cause has gone", folder="Status"),
+    Method(
+        ids.RESET_TRIP,
+        "Release a process trip whose cause has gone",
+        folder="Status",
+        caller=Role.OPERATOR,
+    ),
     Method(ids.PAUSE, "Stop plant time"),
     Method(ids.RESUME, "Let plant time run"),
     Method(ids.RESET, "Begin a new run from the rig's start, keeping speed and pause"),
@@ -55,13 +61,13 @@ def plant_catalog(plant: Plant) -> Catalog:
     parameters = plant.parameter_signals()
     tags = (
         *(Tag.analog(ids.measurement(s.name), s) for s in plant.measurements),
-        *(Tag.analog(ids.command(s.name), s, writable=True) for s in plant.inputs),
+        *(Tag.analog(ids.command(s.name), s, writer=Role.OPERATOR) for s in plant.inputs),
         *(Tag.analog(ids.applied(s.name), s) for s in plant.inputs),
         *_STATUS_TAGS,
         *(Tag.analog(ids.state(s.name), s) for s in plant.states),
         *(Tag.analog(ids.true_value(s.name), s) for s in plant.measurements),
-        *(Tag.analog(ids.setpoint(s.name), s, writable=True) for s in plant.measurements),
-        *(Tag.analog(ids.parameter(s.name), s, writable=True) for s in parameters),
+        *(Tag.analog(ids.setpoint(s.name), s, writer=Role.ENGINEER) for s in plant.measurements),
+        *(Tag.analog(ids.parameter(s.name), s, writer=Role.ENGINEER) for s in parameters),
         *(Tag.analog(ids.profile(s.name), s, is_array=True) for s in plant.profiles),
     )
     return Catalog("reactorloop plant emulator", ids.NAMESPACE, tags, _METHODS)

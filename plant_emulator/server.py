@@ -12,6 +12,7 @@ from plant_emulator.writes import Writes
 from reactor_core.access import Credentials
 from reactor_core.network import Endpoint
 from reactor_core.opcua.handler import Client, Status, WriteRequest
+from reactor_core.opcua.security import Gate
 from reactor_core.opcua.server import guarded_server
 from reactor_core.opcua.tags import Value
 from reactor_core.opcua.values import TagValues
@@ -40,11 +41,13 @@ async def serve(
         return _Emulator(LiveProcess(setup, speed, paused), values)
 
     catalog = plant_catalog(setup.plant)
-    async with guarded_server(catalog, endpoint, "--plant-port", start_plant) as emulator:
-        await emulator.open()
-        if on_ready:
-            on_ready()
-        await emulator.run(stop)
+    gate = Gate(credentials, credentials.plant) if credentials else None
+    with endpoint.listen("--plant-port") as bound:
+        async with guarded_server(catalog, endpoint, bound, start_plant, gate=gate) as emulator:
+            await emulator.open()
+            if on_ready:
+                on_ready()
+            await emulator.run(stop)
 
 
 class _Emulator:

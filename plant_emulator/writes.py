@@ -68,7 +68,7 @@ class Writes:
 
     def _complain(self, request: WriteRequest, reason: str) -> None:
         """Log a refusal, but not the same one again at every sample."""
-        complaint = f"Refused a write from {request.client.address}: {reason}"
+        complaint = f"Refused a write from {request.client}: {reason}"
         if complaint != self._last_complaint:
             self._last_complaint = complaint
             _log.warning("%s", complaint)

@@ -5,21 +5,25 @@ from collections.abc import Sequence
 
 from asyncua import ua
 
+from reactor_core.access import Role, User
 from reactor_core.opcua.handler import CallRefusedError, Status
 from reactor_core.opcua.tags import DataType, Method, Tag, Value
 
 MAX_TEXT_LENGTH = 4096
 
 _INTEGERS = ("SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
+_NUMBERS = {ua.VariantType[name] for name in ("Double", "Float", *_INTEGERS)}
 _ACCEPTED = {
-    DataType.DOUBLE: {ua.VariantType[name] for name in ("Double", "Float", *_INTEGERS)},
+    DataType.DOUBLE: _NUMBERS,
+    DataType.STATE: _NUMBERS,
     DataType.BOOLEAN: {ua.VariantType.Boolean},
     DataType.STRING: {ua.VariantType.String},
 }
 
 
 class ItemRefusedError(Exception):
-    def __init__(self, status: Status) -> None:
+    def __init__(self, status: Status, reason: str = "") -> None:
+        super().__init__(reason)
         self.status = status
 
 
@@ -27,20 +31,36 @@ def status_name(status: Status) -> str:
     return str(ua.StatusCode(ua.UInt32(status)).name)
 
 
-def written_value(tag: Tag, item: ua.WriteValue) -> Value:
+def lacking_role(user: User, needed: Role) -> str | None:
+    """Why this user may not do what needs that role, if so."""
+    if user.role.includes(needed):
+        return None
+    return f"this needs the role {needed}, and {user.name} has the role {user.role}"
+
+
+def written_value(tag: Tag, item: ua.WriteValue, user: User) -> Value:
     """The value that one item of a Write gives a tag. The client's timestamps are dropped."""
-    if not tag.writable:
-        raise ItemRefusedError(ua.StatusCodes.BadNotWritable)
+    if tag.writer is None:
+        raise ItemRefusedError(ua.StatusCodes.BadNotWritable, "it is read-only")
+    if reason := lacking_role(user, tag.writer):
+        raise ItemRefusedError(ua.StatusCodes.BadUserAccessDenied, reason)
     status = item.Value.StatusCode
     if item.IndexRange or (status is not None and not status.is_good()):
-        raise ItemRefusedError(ua.StatusCodes.BadWriteNotSupported)
+        reason = "a write may have no index range, and no status but Good"
+        raise ItemRefusedError(ua.StatusCodes.BadWriteNotSupported, reason)
     value = _scalar(tag.type, item.Value.Value)
-    if not (tag.limits and isinstance(value, float)):
-        return value
-    low, high = tag.limits
-    if not low <= value <= high:
-        raise ItemRefusedError(ua.StatusCodes.BadOutOfRange)
+    if isinstance(value, float):
+        _check_range(tag, value)
     return value
+
+
+def _check_range(tag: Tag, value: float) -> None:
+    if tag.states and value not in range(len(tag.states)):
+        allowed = ", ".join(f"{code} ({name})" for code, name in enumerate(tag.states))
+        raise ItemRefusedError(ua.StatusCodes.BadOutOfRange, f"{value:g} is none of {allowed}")
+    if tag.limits and not tag.limits[0] <= value <= tag.limits[1]:
+        allowed = f"{tag.limits[0]:g} to {tag.limits[1]:g} {tag.unit}".strip()
+        raise ItemRefusedError(ua.StatusCodes.BadOutOfRange, f"{value} is outside {allowed}")
 
 
 def argument_values(method: Method, variants: Sequence[ua.Variant]) -> list[Value]:
@@ -63,14 +83,15 @@ def argument_values(method: Method, variants: Sequence[ua.Variant]) -> list[Valu
 
 def _scalar(wanted: DataType, variant: ua.Variant | None) -> Value:
     if variant is None or variant.is_array or variant.VariantType not in _ACCEPTED[wanted]:
-        raise ItemRefusedError(ua.StatusCodes.BadTypeMismatch)
+        raise ItemRefusedError(ua.StatusCodes.BadTypeMismatch, f"it takes one {wanted}")
     if wanted is DataType.BOOLEAN:
         return bool(variant.Value)
     if wanted is DataType.STRING:
         text: str = variant.Value or ""
         if len(text) > MAX_TEXT_LENGTH:
-            raise ItemRefusedError(ua.StatusCodes.BadOutOfRange)
+            reason = f"a text may have {MAX_TEXT_LENGTH} characters"
+            raise ItemRefusedError(ua.StatusCodes.BadOutOfRange, reason)
         return text
     if not math.isfinite(variant.Value):
-        raise ItemRefusedError(ua.StatusCodes.BadOutOfRange)
+        raise ItemRefusedError(ua.StatusCodes.BadOutOfRange, f"{variant.Value} is not finite")
     return float(variant.Value)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from reactor_core.access import User
 from reactor_core.errors import ReactorLoopError
 from reactor_core.opcua.tags import Value
 
@@ -15,7 +16,12 @@ Status = int
 class Client:
     """One session. It equals only itself."""
 
-    address: str
+    host: str
+    port: int
+    user: User
+
+    def __str__(self) -> str:
+        return f"{self.user.name} at {self.host}:{self.port}"
 
 
 class WriteRequest(NamedTuple):
@@ -27,6 +33,8 @@ class WriteRequest(NamedTuple):
     is_intact: bool
     """Whether every item of the request passed."""
     refused: Mapping[str, Status]
+    reasons: Mapping[str, str]
+    """For each tag in `refused`, in words."""
 
 
 class CallRefusedError(ReactorLoopError):

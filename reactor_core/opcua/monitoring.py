@@ -5,7 +5,7 @@ never reported; it also drops changes of status and ignores percent deadbands.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from asyncua import ua
@@ -13,8 +13,9 @@ from asyncua.server.internal_subscription import InternalSubscription
 from asyncua.server.monitored_item_service import MonitoredItemData, MonitoredItemService
 from asyncua.ua.uaprotocol_auto import DataChangeFilter  # as decoded; `ua` has a subclass of it
 
+from reactor_core.opcua.events import Event, judge_event_filter
 from reactor_core.opcua.handler import Status
-from reactor_core.opcua.nodes import our_id
+from reactor_core.opcua.nodes import our_id, standard_id
 from reactor_core.opcua.tags import DataType, Tag
 
 MAX_ITEMS_PER_SUBSCRIPTION = 1000
@@ -36,6 +37,7 @@ class MonitoredItems(MonitoredItemService):
             if len(self._monitored_items) >= MAX_ITEMS_PER_SUBSCRIPTION:
                 status = ua.StatusCodes.BadTooManyMonitoredItems
             if status == ua.StatusCodes.Good:
+                _make_room_for_events(item.RequestedParameters)
                 single = ua.CreateMonitoredItemsParameters(ItemsToCreate=[item])
                 results += await super().create_monitored_items(single)
             else:
@@ -54,8 +56,22 @@ class MonitoredItems(MonitoredItemService):
             status = self._judge_filter(item.read_value_id, requested.Filter)
         if status != ua.StatusCodes.Good:
             return ua.MonitoredItemModifyResult(ua.StatusCode(ua.UInt32(status)))
+        _make_room_for_events(requested)
         requested.QueueSize = ua.UInt32(self._revise_queue_size(requested.QueueSize))
         return super()._modify_monitored_item(params)
+
+    @property
+    def event_items(self) -> list[int]:
+        """The ids of those that watch the Server object, from which every event comes."""
+        return list(self._monitored_events.get(standard_id(ua.ObjectIds.Server), ()))
+
+    async def report_event(self, event: Event, item_ids: Iterable[int]) -> None:
+        for item_id in item_ids:
+            item = self._monitored_items.get(item_id)
+            if item and item.mode != ua.MonitoringMode.Disabled and event.passes(item.filter):
+                handle = ua.UInt32(item.client_handle or 0)
+                fields = ua.EventFieldList(handle, event.select(item.filter))
+                await self.isub.enqueue_event(item_id, fields, item.queue_size)
 
     async def datachange_callback(
         self, handle: int, value: ua.DataValue, error: ua.StatusCode | None = None
@@ -95,6 +111,8 @@ class MonitoredItems(MonitoredItemService):
         return float(rule.DeadbandValue)
 
     def _judge_filter(self, target: ua.ReadValueId | None, rule: object) -> Status:
+        if target is not None and target.AttributeId == ua.AttributeIds.EventNotifier:
+            return judge_event_filter(rule)
         if not isinstance(rule, DataChangeFilter) or rule.DeadbandType == ua.DeadbandType.None_:
             return ua.StatusCodes.Good
         tag = self._tag(target)
@@ -112,6 +130,12 @@ class MonitoredItems(MonitoredItemService):
         if target is None or target.AttributeId != ua.AttributeIds.Value:
             return None
         return self._tags.get(our_id(target.NodeId) or "")
+
+
+def _make_room_for_events(requested: ua.MonitoringParameters) -> None:
+    """Clients often ask for a queue of one, which would lose all but the last of a burst."""
+    if isinstance(requested.Filter, ua.EventFilter):
+        requested.QueueSize = ua.UInt32(0)  # the largest allowed
 
 
 def _differs(before: Any, after: Any, band: float) -> bool:

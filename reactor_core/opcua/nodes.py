@@ -5,6 +5,7 @@ from typing import Any
 from asyncua import ua
 from asyncua.server.address_space import NodeManagementService
 
+from reactor_core.access import Role
 from reactor_core.opcua.tags import Catalog, DataType, Method, Tag
 
 NAMESPACE_INDEX = 2
@@ -31,35 +32,48 @@ def add_nodes(service: NodeManagementService, catalog: Catalog) -> None:
         tree.add_tag(tag)
     for method in catalog.methods:
         tree.add_method(method)
+    for condition in catalog.conditions:
+        tree.add_condition(condition)
 
 
-def _standard(identifier: int) -> ua.NodeId:
+def access_level(tag: Tag, role: Role) -> ua.Byte:
+    level = ua.AccessLevel.CurrentRead.mask
+    if tag.writer and role.includes(tag.writer):
+        level |= ua.AccessLevel.CurrentWrite.mask
+    if tag.has_history:
+        level |= ua.AccessLevel.HistoryRead.mask
+    return ua.Byte(level)
+
+
+def standard_id(identifier: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(identifier))
 
 
 def _type_id(data_type: DataType) -> ua.NodeId:
-    return _standard(getattr(_IDS, data_type))
+    return standard_id(getattr(_IDS, data_type))
 
 
-def _variable(data_type: ua.NodeId, is_array: bool, writable: bool) -> ua.VariableAttributes:
-    access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
+def _variable(data_type: ua.NodeId, is_array: bool) -> ua.VariableAttributes:
     attributes = ua.VariableAttributes()
     attributes.DataType = data_type
     attributes.ValueRank = ua.Int32(ua.ValueRank.OneDimension if is_array else ua.ValueRank.Scalar)
     attributes.ArrayDimensions = [ua.UInt32(0)] if is_array else []
-    attributes.AccessLevel = attributes.UserAccessLevel = ua.Byte(access)
+    attributes.AccessLevel = attributes.UserAccessLevel = ua.Byte(ua.AccessLevel.CurrentRead.mask)
     return attributes
 
 
 class _Tree:
     def __init__(self, service: NodeManagementService) -> None:
         self._service = service
-        self._folders = {"": _standard(_IDS.ObjectsFolder)}
+        self._folders = {"": standard_id(_IDS.ObjectsFolder)}
 
     def add_tag(self, tag: Tag) -> None:
-        attributes = _variable(_type_id(tag.type), tag.is_array, tag.writable)
+        attributes = _variable(_type_id(tag.type), tag.is_array)
         attributes.Description = ua.LocalizedText(tag.description)
-        kind = _IDS.AnalogItemType if tag.limits else _IDS.BaseDataVariableType
+        attributes.Historizing = tag.has_history
+        attributes.AccessLevel = attributes.UserAccessLevel = access_level(tag, Role.ENGINEER)
+        plain = _IDS.MultiStateDiscreteType if tag.states else _IDS.BaseDataVariableType
+        kind = _IDS.AnalogItemType if tag.limits else plain
         parent = self._folder(tag.id.rpartition(".")[0])
         self._add(tag.id, parent, _IDS.HasComponent, ua.NodeClass.Variable, kind, attributes)
         if tag.limits:
@@ -69,6 +83,9 @@ class _Tree:
             text = ua.LocalizedText(tag.unit)
             unit = ua.EUInformation(ua.String(_UNIT_NAMESPACE), ua.Int32(_NO_UNIT_CODE), text, text)
             self._add_property(tag.id, "EngineeringUnits", _IDS.EUInformation, unit)
+        if tag.states:
+            names = [ua.LocalizedText(state) for state in tag.states]
+            self._add_property(tag.id, "EnumStrings", _IDS.LocalizedText, names)
 
     def add_method(self, method: Method) -> None:
         attributes = ua.MethodAttributes()
@@ -88,6 +105,20 @@ class _Tree:
         if arguments:
             self._add_property(method.id, "InputArguments", _IDS.Argument, arguments)
 
+    def add_condition(self, identifier: str) -> None:
+        """Its state is told in events. The node is there for clients to find Acknowledge on."""
+        parent, attributes = self._folder(identifier.rpartition(".")[0]), ua.ObjectAttributes()
+        kind = _IDS.AlarmConditionType
+        self._add(identifier, parent, _IDS.HasComponent, ua.NodeClass.Object, kind, attributes)
+        link = ua.AddReferencesItem(
+            SourceNodeId=node_id(identifier),
+            ReferenceTypeId=standard_id(_IDS.HasComponent),
+            IsForward=True,
+            TargetNodeId=standard_id(_IDS.AcknowledgeableConditionType_Acknowledge),
+            TargetNodeClass=ua.NodeClass.Method,
+        )
+        self._service.add_references([link])[0].check()
+
     def _folder(self, path: str) -> ua.NodeId:
         if path not in self._folders:
             parent, attributes = self._folder(path.rpartition(".")[0]), ua.ObjectAttributes()
@@ -98,8 +129,10 @@ class _Tree:
         return self._folders[path]
 
     def _add_property(self, owner: str, name: str, data_type: int, value: object) -> None:
-        attributes = _variable(_standard(data_type), isinstance(value, list), writable=False)
-        attributes.Value = ua.Variant(value, ua.VariantType.ExtensionObject)
+        attributes = _variable(standard_id(data_type), isinstance(value, list))
+        is_text = data_type == _IDS.LocalizedText
+        encoding = ua.VariantType.LocalizedText if is_text else ua.VariantType.ExtensionObject
+        attributes.Value = ua.Variant(value, encoding)
         link, kind = _IDS.HasProperty, _IDS.PropertyType
         self._add(f"{owner}.{name}", node_id(owner), link, ua.NodeClass.Variable, kind, attributes)
 
@@ -119,8 +152,8 @@ class _Tree:
         # Clients look for a property under the standard's name for it.
         item.BrowseName = ua.QualifiedName(name, 0 if link == _IDS.HasProperty else NAMESPACE_INDEX)
         item.ParentNodeId = parent
-        item.ReferenceTypeId = _standard(link)
+        item.ReferenceTypeId = standard_id(link)
         item.NodeClass = node_class
-        item.TypeDefinition = _standard(kind)
+        item.TypeDefinition = standard_id(kind)
         item.NodeAttributes = attributes
         self._service.add_nodes([item])[0].StatusCode.check()

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import socket
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
@@ -19,7 +20,9 @@ from asyncua.server.internal_session import InternalSession
 from reactor_core.network import Endpoint
 from reactor_core.opcua.handler import Handler
 from reactor_core.opcua.nodes import add_nodes
+from reactor_core.opcua.security import Gate
 from reactor_core.opcua.session import GuardedSession, Service
+from reactor_core.opcua.standard import StandardServices
 from reactor_core.opcua.tags import Catalog
 from reactor_core.opcua.transport import Listener
 from reactor_core.opcua.values import TagValues
@@ -40,31 +43,35 @@ HandlerT = TypeVar("HandlerT", bound=Handler)
 async def guarded_server(
     catalog: Catalog,
     endpoint: Endpoint,
-    port_flag: str,
+    bound: socket.socket,
     make_handler: Callable[[TagValues], HandlerT],
+    *,
+    gate: Gate | None = None,
+    make_standard: Callable[[InternalServer], StandardServices] = StandardServices,
 ) -> AsyncIterator[HandlerT]:
-    """Serve a catalog for the length of the block. `port_flag` is named if the port is busy.
+    """Serve a catalog for the length of the block. `bound` listens at the endpoint already.
 
     `make_handler` is called just before the first client is let in. Every tag is
-    BadWaitingForInitialData until it is given a value.
+    BadWaitingForInitialData until it is given a value. Without a gate, nothing is encrypted,
+    and every client is anonymous and has every role.
     """
-    with endpoint.listen(port_flag) as bound:
-        with _long_lived_objects():
-            core = _Core(endpoint)
-            server = await _build(core, catalog, endpoint)
-        tags = {tag.id: tag for tag in catalog.tags}
-        values = TagValues(core.aspace, tags)
-        handler = make_handler(values)
-        core.service = Service(tags, {m.id: m for m in catalog.methods}, values, handler)
-        listener = Listener(core, bound)
-        listener.set_policies(server._policies)
-        await core.start()
-        try:
-            await listener.start()
-            yield handler
-        finally:
-            await listener.stop()
-            await core.stop()
+    with _long_lived_objects():
+        core = _Core(endpoint)
+        server = await _build(core, catalog, endpoint, gate)
+    tags = {tag.id: tag for tag in catalog.tags}
+    methods = {method.id: method for method in catalog.methods}
+    values = TagValues(core.aspace, tags)
+    handler = make_handler(values)
+    core.service = Service(tags, methods, values, handler, make_standard(core))
+    listener = Listener(core, bound, gate)
+    listener.set_policies(server._policies)
+    await core.start()
+    try:
+        await listener.start()
+        yield handler
+    finally:
+        await listener.stop()
+        await core.stop()
 
 
 @contextmanager
@@ -81,17 +88,23 @@ def _long_lived_objects() -> Iterator[None]:
             gc.enable()
 
 
-async def _build(core: InternalServer, catalog: Catalog, endpoint: Endpoint) -> Server:
+async def _build(
+    core: InternalServer, catalog: Catalog, endpoint: Endpoint, gate: Gate | None
+) -> Server:
     server = Server(core)
     server.name = catalog.name
     server.product_uri = f"urn:{_PRODUCT}"
     server.application_type = ua.ApplicationType.Server
     server.set_endpoint(endpoint.url(_SCHEME))
-    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-    server.set_identity_tokens([ua.AnonymousIdentityToken])
+    if gate:
+        await gate.secure(server)
+    else:
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        server.set_identity_tokens([ua.AnonymousIdentityToken])
     server.allow_remote_admin(False)
     await server.init()
-    await server.set_application_uri(f"{catalog.namespace}:{endpoint.public_host}:{endpoint.port}")
+    plain_uri = f"{catalog.namespace}:{endpoint.public_host}:{endpoint.port}"
+    await server.set_application_uri(gate.identity.application_uri if gate else plain_uri)
     await server.set_build_info(
         server.product_uri, _PRODUCT, catalog.name, version(_PRODUCT), "", datetime.now(UTC)
     )
@@ -118,7 +131,7 @@ class _Core(InternalServer):
     ) -> InternalSession:
         if not external:
             return super().create_session(name, user or User())
-        return GuardedSession(self, name, user or User(), self.service)
+        return GuardedSession(self, name, self.service)
 
     def register_server(self, server: Any, conf: Any = None) -> None:
         """This is no discovery server; asyncua would list whatever anyone registers."""

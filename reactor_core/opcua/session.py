@@ -1,26 +1,26 @@
 """A client's session: its Reads, Writes and Calls pass through here on the way to the handler."""
 
 import logging
-from collections.abc import Callable, Mapping, Sized
+import secrets
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 from asyncua import ua
 from asyncua.common.utils import ServiceError
-from asyncua.crypto.permission_rules import User
 from asyncua.server.internal_server import InternalServer
-from asyncua.server.internal_session import InternalSession
 
+from reactor_core.access import User
 from reactor_core.errors import BadInputError
-from reactor_core.opcua.guard import ItemRefusedError, argument_values, written_value
+from reactor_core.opcua.guard import ItemRefusedError, argument_values, lacking_role, written_value
 from reactor_core.opcua.handler import CallRefusedError, Client, Handler, Status, WriteRequest
-from reactor_core.opcua.monitoring import MonitoredItems
-from reactor_core.opcua.nodes import our_id
+from reactor_core.opcua.nodes import access_level, our_id
+from reactor_core.opcua.standard import StandardServices
+from reactor_core.opcua.subscriptions import SubscribingSession
 from reactor_core.opcua.tags import Method, Tag, Value
 from reactor_core.opcua.values import TagValues
 
 MAX_ITEMS_PER_REQUEST = 10_000
-PUBLISHING_INTERVAL_MS = (10.0, 30_000.0)
 
 _log = logging.getLogger(__name__)
 
@@ -33,13 +33,36 @@ class Service:
     methods: Mapping[str, Method]
     values: TagValues
     handler: Handler
+    standard: StandardServices
 
 
-class GuardedSession(InternalSession):
-    def __init__(self, server: InternalServer, peer: Any, user: User, service: Service) -> None:
-        super().__init__(server, server.aspace, server.subscription_service, peer, user, True)
-        self.client = Client(f"{peer[0]}:{peer[1]}")
+class GuardedSession(SubscribingSession):
+    def __init__(self, server: InternalServer, peer: Any, service: Service) -> None:
+        super().__init__(server, peer, service.tags)
         self._service = service
+        self._peer = peer
+        self._client: Client | None = None
+        self._certificate: bytes | None = None
+        # asyncua counts its tokens up from 1000, and a token is what resumes a session.
+        server.unregister_external_session(self)
+        self.auth_token = ua.ByteStringNodeId(ua.ByteString(secrets.token_bytes(32)))
+        server.register_external_session(self)
+
+    @property
+    def client(self) -> Client:
+        if self._client is None:
+            raise ServiceError(ua.StatusCodes.BadSessionNotActivated)
+        return self._client
+
+    def log_in(self, user: User, certificate: bytes | None) -> None:
+        """A session stays with its first user and application, on whichever connection."""
+        if self._client is None:
+            self._client = Client(self._peer[0], self._peer[1], user)
+            self._certificate = certificate
+        elif certificate != self._certificate:
+            raise ServiceError(ua.StatusCodes.BadSecurityChecksFailed)
+        elif user != self._client.user:
+            raise ServiceError(ua.StatusCodes.BadIdentityChangeNotSupported)
 
     async def create_session(
         self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
@@ -60,28 +83,43 @@ class GuardedSession(InternalSession):
         _limit(params.NodesToRead)
         await self._service.handler.before_read()
         values = self.iserver.attribute_service.read(params)
-        return [
-            _coded(ua.StatusCodes.BadIndexRangeNoData) if item.IndexRange else value
-            for item, value in zip(params.NodesToRead, values, strict=True)
-        ]
+        return [self._as_seen(*pair) for pair in zip(params.NodesToRead, values, strict=True)]
+
+    def _as_seen(self, item: ua.ReadValueId, value: ua.DataValue) -> ua.DataValue:
+        if item.IndexRange:
+            return _coded(ua.StatusCodes.BadIndexRangeNoData)
+        service, role = self._service, self.client.user.role
+        if item.AttributeId == ua.AttributeIds.UserAccessLevel:
+            if tag := service.tags.get(our_id(item.NodeId) or ""):
+                return ua.DataValue(ua.Variant(access_level(tag, role), ua.VariantType.Byte))
+        elif item.AttributeId == ua.AttributeIds.UserExecutable and value.StatusCode.is_good():
+            method = service.methods.get(our_id(item.NodeId) or "")
+            needed = method.caller if method else service.standard.methods.get(item.NodeId)
+            return ua.DataValue(ua.Variant(needed is not None and role.includes(needed)))
+        return value
+
+    async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        _limit(params.NodesToRead)
+        return await self._service.standard.read_history(params)
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
         """No item is ever handed to asyncua, so nothing but a writable tag can change."""
         _limit(params.NodesToWrite)
         values: dict[str, Value] = {}
         refused: dict[str, Status] = {}
+        reasons: dict[str, str] = {}
         verdicts: list[str | Status] = []
         for item in params.NodesToWrite:
             tag_id = our_id(item.NodeId) or ""
             try:
-                values[tag_id] = written_value(self._target(tag_id, item), item)
+                values[tag_id] = written_value(self._target(tag_id, item), item, self.client.user)
                 verdicts.append(tag_id)
             except ItemRefusedError as refusal:
                 verdicts.append(refusal.status)
                 if tag_id in self._service.tags:
-                    refused[tag_id] = refusal.status
+                    refused[tag_id], reasons[tag_id] = refusal.status, str(refusal)
         is_intact = all(isinstance(verdict, str) for verdict in verdicts)
-        request = WriteRequest(self.client, values, is_intact, refused)
+        request = WriteRequest(self.client, values, is_intact, refused, reasons)
         declined = await self._service.handler.write(request)
         accepted = {tag_id: value for tag_id, value in values.items() if tag_id not in declined}
         await self._service.values.update(accepted, restamp=accepted)
@@ -95,8 +133,8 @@ class GuardedSession(InternalSession):
         if node is None:
             raise ItemRefusedError(ua.StatusCodes.BadNodeIdUnknown)
         if item.AttributeId not in node.attributes:
-            raise ItemRefusedError(ua.StatusCodes.BadAttributeIdInvalid)
-        raise ItemRefusedError(ua.StatusCodes.BadNotWritable)
+            raise ItemRefusedError(ua.StatusCodes.BadAttributeIdInvalid, "it has no such attribute")
+        raise ItemRefusedError(ua.StatusCodes.BadNotWritable, "only a value can be written")
 
     async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
         _limit(params)
@@ -106,31 +144,21 @@ class GuardedSession(InternalSession):
         method = self._service.methods.get(our_id(request.MethodId) or "")
         if request.ObjectId not in self.aspace:
             return ua.StatusCodes.BadNodeIdUnknown
+        if request.MethodId in self._service.standard.methods:
+            return await self._service.standard.call(self.client, request, self.own_items())
         if method is None:
             return ua.StatusCodes.BadMethodInvalid
         try:
+            if reason := lacking_role(self.client.user, method.caller):
+                raise CallRefusedError(ua.StatusCodes.BadUserAccessDenied, reason)
             arguments = argument_values(method, request.InputArguments or [])
             await self._service.handler.call(self.client, method.id, arguments)
         except (CallRefusedError, BadInputError) as error:
-            _log.warning("Refused %s from %s: %s", method.id, self.client.address, error)
+            _log.warning("Refused %s from %s: %s", method.id, self.client, error)
             if isinstance(error, CallRefusedError):
                 return error.status
             return ua.StatusCodes.BadInvalidArgument
         return ua.StatusCodes.Good
-
-    async def create_subscription(
-        self,
-        params: ua.CreateSubscriptionParameters,
-        callback: Callable[..., Any],
-        request_callback: Callable[..., Any] | None = None,
-    ) -> ua.CreateSubscriptionResult:
-        shortest, longest = PUBLISHING_INTERVAL_MS
-        interval = min(max(shortest, params.RequestedPublishingInterval), longest)  # NaN: shortest
-        params.RequestedPublishingInterval = ua.Duration(interval)
-        result = await super().create_subscription(params, callback, request_callback)
-        subscription = self.subscription_service.subscriptions[result.SubscriptionId]
-        subscription.monitored_item_srv = MonitoredItems(subscription, self._service.tags)
-        return result
 
 
 def _limit(items: Sized | None) -> None:

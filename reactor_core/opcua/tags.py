@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self
 
+from reactor_core.access import Role
 from reactor_core.signals import Signal
 
 Value = float | bool | str | list[float]
@@ -15,6 +16,8 @@ class DataType(StrEnum):
     DOUBLE = "Double"
     BOOLEAN = "Boolean"
     STRING = "String"
+    STATE = "UInt32"
+    """The number of one of a tag's `states`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,22 +25,44 @@ class Tag:
     id: str
     type: DataType
     description: str
-    writable: bool = False
+    writer: Role | None = None
+    """The least role that may write it. None makes it read-only."""
     unit: str = ""
     limits: tuple[float, float] | None = None
     """The engineering range. It makes the tag an analog item, and bounds what may be written."""
     is_array: bool = False
+    states: tuple[str, ...] = ()
+    """The names of the values 0, 1, … They make the tag a multi-state item."""
+    has_history: bool = False
 
     def __post_init__(self) -> None:
         if self.is_array and (self.writable or self.type is not DataType.DOUBLE):
             raise ValueError(f"{self.id}: an array tag holds numbers and is read-only")
 
+    @property
+    def writable(self) -> bool:
+        return self.writer is not None
+
     @classmethod
     def analog(
-        cls, tag_id: str, signal: Signal, *, writable: bool = False, is_array: bool = False
+        cls,
+        tag_id: str,
+        signal: Signal,
+        *,
+        writer: Role | None = None,
+        is_array: bool = False,
+        has_history: bool = False,
     ) -> Self:
-        description, limits = signal.description or signal.name, (signal.low, signal.high)
-        return cls(tag_id, DataType.DOUBLE, description, writable, signal.unit, limits, is_array)
+        return cls(
+            tag_id,
+            DataType.DOUBLE,
+            signal.description or signal.name,
+            writer,
+            signal.unit,
+            (signal.low, signal.high),
+            is_array,
+            has_history=has_history,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +79,8 @@ class Method:
     arguments: tuple[Argument, ...] = ()
     folder: str | None = None
     """Where it is listed, if not where its id says."""
+    caller: Role = Role.ENGINEER
+    """The least role that may call it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,3 +91,5 @@ class Catalog:
     namespace: str
     tags: tuple[Tag, ...]
     methods: tuple[Method, ...] = ()
+    conditions: tuple[str, ...] = ()
+    """The ids of alarms that clients can acknowledge."""

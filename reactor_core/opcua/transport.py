@@ -8,6 +8,7 @@ from asyncua.common.connection import TransportLimits
 from asyncua.server.binary_server_asyncio import BinaryServer, OPCUAProtocol
 from asyncua.server.internal_server import InternalServer
 
+from reactor_core.opcua.security import Gate, GuardedProcessor
 from reactor_core.opcua.session import GuardedSession
 
 MAX_MESSAGE_BYTES = 4 * 2**20
@@ -15,12 +16,13 @@ _CHUNK_BYTES = 65_535
 
 
 class Listener(BinaryServer):
-    def __init__(self, server: InternalServer, bound: socket.socket) -> None:
+    def __init__(self, server: InternalServer, bound: socket.socket, gate: Gate | None) -> None:
         chunks = MAX_MESSAGE_BYTES // _CHUNK_BYTES + 1
         limits = TransportLimits(_CHUNK_BYTES, _CHUNK_BYTES, chunks, MAX_MESSAGE_BYTES)
         host, port = bound.getsockname()[:2]
         super().__init__(server, host, port, limits)
         self._socket = bound
+        self._gate = gate
 
     async def start(self) -> None:
         loop = asyncio.get_running_loop()
@@ -36,17 +38,24 @@ class Listener(BinaryServer):
         await super().stop()
 
     def _make_protocol(self) -> OPCUAProtocol:
-        return _Connection(
+        connection = _Connection(
             self.iserver, self._policies, self.clients, self.closing_tasks, self.limits
         )
+        connection.gate = self._gate
+        return connection
 
 
 class _Connection(OPCUAProtocol):
+    gate: Gate | None
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         # asyncio leaves Nagle's algorithm on for a socket that it did not make itself.
         transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         cast(asyncio.Transport, transport).set_write_buffer_limits(high=2 * MAX_MESSAGE_BYTES)
         super().connection_made(transport)
+        if self.processor:  # there is none past the limit on connections
+            self.processor = GuardedProcessor(self.iserver, transport, self.limits, self.gate)
+            self.processor.set_policies(self.policies)
 
     def data_received(self, data: bytes) -> None:
         super().data_received(data)

@@ -22,7 +22,12 @@ class Qualified(NamedTuple):
 
 NO_VALUE_YET = Qualified(None, ua.StatusCodes.BadWaitingForInitialData)
 _NOT_FINITE = Qualified(None, ua.StatusCodes.BadDeviceFailure)
-_CONVERTERS = {DataType.DOUBLE: float, DataType.BOOLEAN: bool, DataType.STRING: str}
+_CONVERTERS = {
+    DataType.DOUBLE: float,
+    DataType.BOOLEAN: bool,
+    DataType.STRING: str,
+    DataType.STATE: int,
+}
 
 
 class TagValues:
