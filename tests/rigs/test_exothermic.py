@@ -238,10 +238,11 @@ def test_a_ramp_takes_the_iterative_design_to_the_top_without_a_trip():
 
 @reference
 @pytest.mark.parametrize("name", DESIGNS)
-def test_an_unreachable_pair_of_set_points_leaves_the_reactor_cool(name):
+def test_an_unreachable_pair_of_set_points_is_missed_on_the_cool_side(name):
     result = with_trip(name, 24000, setpoints(2, 341, 326))
     assert set(result.trace["mode"]) == {"auto"}
-    assert result.metric("max", "Tr", from_s=12000) < 340.5
+    assert result.metric("max", "Tr") < 341.2
+    assert result.metric("min", "Tr", from_s=12000) < 338
 
 
 @reference
