@@ -18,9 +18,11 @@ from reactorloop.bench.waiting import run_to_end
 
 T = TypeVar("T")
 
-PATIENCE_WALL_S = 60.0
-"""How long the bench waits for any one answer. It is also the longest session that is granted."""
-_NO_KEEP_ALIVE_WALL_S = 1e9
+PATIENCE_WALL_S = 300.0
+"""How long the bench waits for any one answer. On a busy machine a start takes minutes."""
+_SESSION_TIMEOUT_WALL_S = 60
+_NO_PROBES_WALL_S = 1e9
+"""asyncua's own probes drop a connection whose answer is late."""
 _FAREWELL_WALL_S = 2.0
 
 
@@ -48,11 +50,12 @@ def calls_for(events: Iterable[Event]) -> list[Call]:
 async def connect(url: str, patience_wall_s: float = PATIENCE_WALL_S) -> AsyncIterator["Remote"]:
     with located("--plant-url"):
         check_opcua_url(url)
-    client = Client(url, patience_wall_s, watchdog_intervall=_NO_KEEP_ALIVE_WALL_S)
+    client = Client(url, patience_wall_s, watchdog_intervall=_NO_PROBES_WALL_S)
     client.name = client.description = "reactorloop bench"
-    client.session_timeout = round(1000 * PATIENCE_WALL_S)
+    client.session_timeout = 1000 * _SESSION_TIMEOUT_WALL_S
     with _failures(f"no emulator at {url}", BadInputError):
         await client.connect()
+    keeping_alive = asyncio.create_task(_keep_alive(client))
     try:
         with _failures():
             namespaces = await client.get_namespace_array()
@@ -60,11 +63,19 @@ async def connect(url: str, patience_wall_s: float = PATIENCE_WALL_S) -> AsyncIt
             raise BadInputError(f"the server at {url} is not a reactorloop emulator")
         yield Remote(client, namespaces.index(ids.NAMESPACE))
     finally:
+        keeping_alive.cancel()
         # A frozen server must not keep us from leaving.
         cut = asyncio.get_running_loop().call_later(_FAREWELL_WALL_S, client.disconnect_socket)
         with contextlib.suppress(Exception):
             await client.disconnect()
         cut.cancel()
+
+
+async def _keep_alive(client: Client) -> None:
+    with contextlib.suppress(Exception):  # the next real request reports it
+        while True:
+            await asyncio.sleep(_SESSION_TIMEOUT_WALL_S / 6)
+            await client.get_namespace_array()
 
 
 def ask(

@@ -12,12 +12,13 @@ import pytest
 
 import reactorloop
 from reactorloop.bench.plan import make_plan
+from reactorloop.bench.remote import PATIENCE_WALL_S
 from reactorloop.rigs import shipped_rigs
 from tests.support.cli import cli
 from tests.support.services import REACTORLOOP, Service, is_running
 from tests.support.waiting import wait_for
 
-pytestmark = pytest.mark.system
+pytestmark = [pytest.mark.system, pytest.mark.timeout(900)]
 
 EVERYTHING = """
 duration_s = 240
@@ -57,13 +58,13 @@ def child_running(module, parent):
         children = filter(is_running, parent.children())
         return next((child for child in children if module in child.cmdline()), None)
 
-    return wait_for(find, module)
+    return wait_for(find, module, PATIENCE_WALL_S)
 
 
 def connected_services(parent):
     """The emulator and the control process that a bench has started, once they are talking."""
     control = child_running("controller_service.runtime", parent)
-    wait_for(lambda: control.net_connections("tcp"), "the controller to connect")
+    wait_for(lambda: control.net_connections("tcp"), "the controller to connect", PATIENCE_WALL_S)
     return child_running("reactorloop.bench.emulator_process", parent), control
 
 
@@ -162,7 +163,10 @@ def test_a_speed_that_cannot_be_kept_is_reported(scenario):
 def test_whoever_dies_nothing_is_left_and_no_result_is_given(scenario, tmp_path, victim):
     (temporary := tmp_path / "tmp").mkdir()
     command = [*REACTORLOOP, "simulate", scenario("duration_s = 1e6"), "--via", "lockstep"]
+    # A test run in the background ignores Ctrl-C, and would hand that down.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     bench = Service(command, tmp_path / "log", {"TMPDIR": str(temporary)})
+    signal.signal(signal.SIGINT, inherited)
     try:
         parent = psutil.Process(bench.process.pid)
         emulator, control = connected_services(parent)
