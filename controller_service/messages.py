@@ -14,6 +14,7 @@ from controller_service.loop.commands import Command, Settings
 from controller_service.loop.cycle import Start
 from controller_service.loop.record import Record
 from controller_service.loop.setup import LoopSetup, set_up_loop
+from reactor_core.access import PlantCredentials
 
 _LENGTH = struct.Struct("!I")
 _BACKLOG_LIMIT_BYTES = 4 * 2**20
@@ -34,6 +35,7 @@ class LoopLaunch:
     """Lengthens the time-outs, for a plant that waits for its controller."""
     active_alarms: tuple[str, ...] = ()
     """They stand until the new loop has seen for itself that their causes are gone."""
+    plant_credentials: PlantCredentials | None = None
 
     def set_up(self) -> LoopSetup:
         laws = {name: build_law(design, self.folder) for name, design in self.designs.items()}

@@ -11,7 +11,8 @@ from plant_emulator.methods import METHODS
 from plant_emulator.writes import Writes
 from reactor_core.access import Credentials
 from reactor_core.network import Endpoint
-from reactor_core.opcua.handler import Client, Status, WriteRequest
+from reactor_core.opcua.events import Emit
+from reactor_core.opcua.handler import Client, Handler, Status, WriteRequest
 from reactor_core.opcua.security import Gate
 from reactor_core.opcua.server import guarded_server
 from reactor_core.opcua.tags import Value
@@ -37,7 +38,7 @@ async def serve(
     speed = setup.config.speed if speed is None else speed
     check_speed(speed)
 
-    def start_plant(values: TagValues) -> _Emulator:
+    def start_plant(values: TagValues, _: Emit) -> _Emulator:
         return _Emulator(LiveProcess(setup, speed, paused), values)
 
     catalog = plant_catalog(setup.plant)
@@ -50,7 +51,7 @@ async def serve(
             await emulator.run(stop)
 
 
-class _Emulator:
+class _Emulator(Handler):
     """Brings the plant up to the present before each request, and on a tick between requests."""
 
     def __init__(self, live: LiveProcess, values: TagValues) -> None:

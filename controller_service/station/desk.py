@@ -19,6 +19,7 @@ from controller_service.station.history.historian import Historian
 from controller_service.station.journal import Journal, describe
 from controller_service.station.keeper import Keeper
 from controller_service.station.store import SettingsStore, StorageError
+from reactor_core.access import PlantCredentials
 from reactor_core.errors import ReactorLoopError, require_known
 
 _TRUST_REPORT_WALL_S = 1.5
@@ -40,10 +41,13 @@ class Desk:
         store: SettingsStore,
         start: Start,
         historian: Historian | None = None,
+        plant_credentials: PlantCredentials | None = None,
     ) -> None:
         self.setup = setup
         self.settings = settings
         self.plant_url = plant_url
+        self.launched = asyncio.Event()
+        """Set once a control process has been told what to run."""
         self.timing = Timing()
         self.sampled_utc: float | None = None
         self.commands = {"accepted": 0, "refused": 0}
@@ -55,6 +59,7 @@ class Desk:
         self._journal = Journal(self.name, historian)
         self._keeper = Keeper(store, self.name, settings, self.alarms.states)
         self._start = start
+        self._plant_credentials = plant_credentials
         self._one_at_a_time = asyncio.Lock()
         self._forward: Callable[[Apply], None] | None = None
         self._answer: asyncio.Future[str | None] | None = None
@@ -70,17 +75,23 @@ class Desk:
     @property
     def record(self) -> Record:
         """The last sample, unless the control process has since fallen silent."""
-        if self._report is not None and not self._is_fresh():
+        if self._report is not None and not self.is_answering:
             return offline_record(self.setup, self.settings, _SILENT, self._record.alarms)
         return self._record
 
     @property
     def speed(self) -> float | None:
-        return self._report.speed if self._report and self._is_fresh() else None
+        return self._report.speed if self._report and self.is_answering else None
 
     @property
     def is_connected(self) -> bool:
         return self.record.actual_mode is not Mode.OFFLINE
+
+    @property
+    def is_answering(self) -> bool:
+        """Whether the control process has reported lately."""
+        report = self._report
+        return report is not None and time.monotonic() - report.monotonic < _TRUST_REPORT_WALL_S
 
     async def changed(self) -> None:
         """Wait for the next sample, command or change of an alarm."""
@@ -91,10 +102,12 @@ class Desk:
         # Shielded: a client that hangs up must not leave a command stored but not passed on.
         await asyncio.shield(self._submit(command, actor))
 
-    async def acknowledge(self, alarm_id: str, actor: Actor = ANONYMOUS) -> bool:
+    async def acknowledge(self, alarm_id: str, actor: Actor = ANONYMOUS, comment: str = "") -> bool:
         """Whether the alarm awaited it. This works even if nothing can be stored."""
         require_known("alarm", [alarm_id], self.alarms.definitions)
         was_awaited = self.alarms.acknowledge(alarm_id, actor)
+        if comment:
+            self._journal.request(f"comment on alarm {alarm_id}: {comment}", actor)
         await asyncio.shield(self.store_changes())
         await self._journal.flush()
         return was_awaited
@@ -109,7 +122,7 @@ class Desk:
         silent_checks = 0
         while True:
             await asyncio.sleep(_CHECK_EVERY_WALL_S)
-            silent_checks = silent_checks + 1 if self._report and not self._is_fresh() else 0
+            silent_checks = silent_checks + 1 if self._report and not self.is_answering else 0
             if silent_checks >= _SILENT_CHECKS:
                 self.alarms.set(conditions.CONTROL_SILENT, True, _SILENT)
             failure = self._keeper.failure or self._journal.failure
@@ -130,6 +143,7 @@ class Desk:
     def attach(self, forward: Callable[[Apply], None]) -> LoopLaunch:
         """A control process has been started: say what it is to run."""
         self._forward = forward
+        self.launched.set()
         start, self._start = self._start, Start()
         setup = self.setup
         designs = {name: loaded.design for name, loaded in setup.designs.items()}
@@ -142,6 +156,7 @@ class Desk:
             self.settings,
             start,
             active_alarms=self.alarms.active(),
+            plant_credentials=self._plant_credentials,
         )
 
     def detach(self, reason: str) -> None:
@@ -205,7 +220,7 @@ class Desk:
             return "the control process is not running"
         self._answer = asyncio.get_running_loop().create_future()
         self._forward(Apply(self.name, command))
-        if self._is_fresh():
+        if self.is_answering:
             with contextlib.suppress(TimeoutError):
                 return await asyncio.wait_for(self._answer, _ACKNOWLEDGE_WALL_S)
         return None
@@ -213,10 +228,6 @@ class Desk:
     def _resolve(self, refusal: str | None) -> None:
         if self._answer is not None and not self._answer.done():
             self._answer.set_result(refusal)
-
-    def _is_fresh(self) -> bool:
-        report = self._report
-        return report is not None and time.monotonic() - report.monotonic < _TRUST_REPORT_WALL_S
 
     def _show(self, record: Record) -> None:
         last, self._record = self._record, record

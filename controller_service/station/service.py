@@ -3,7 +3,8 @@
 import asyncio
 import gc
 import logging
-from collections.abc import Callable, Sequence
+import socket
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -55,6 +56,9 @@ async def serve(
 ) -> None:
     with ExitStack() as resources:
         listener = resources.enter_context(options.http.listen("--http-port"))
+        scada = options.scada and resources.enter_context(options.scada.listen("--scada-port"))
+        if credentials := options.credentials:
+            _ = credentials.https, credentials.controller  # names a faulty file before we start
         resources.enter_context(claim_folder(options.data_dir))
         store = resources.enter_context(closing(SettingsStore(options.data_dir)))
         historian = resources.enter_context(closing(Historian(options.data_dir, options.history)))
@@ -65,7 +69,11 @@ async def serve(
             tasks = [group.create_task(Supervisor(desks).run())]
             tasks += [group.create_task(desk.keep_stored()) for desk in desks.values()]
             tasks += [group.create_task(desk.watch()) for desk in desks.values()]
-            app = build_app(desks, stop, historian)
+            if options.scada and scada:
+                tasks.append(
+                    await _start_scada(group, desks, historian, options.scada, scada, credentials)
+                )
+            app = build_app(desks, stop, historian, endpoint=options.http, credentials=credentials)
             gc.freeze()
             on_ready()
             await serve_http(app, listener, stop)
@@ -74,6 +82,26 @@ async def serve(
         for desk in desks.values():
             await desk.store_changes()
         journal.service("the controller stopped")
+
+
+async def _start_scada(
+    group: asyncio.TaskGroup,
+    desks: Mapping[str, Desk],
+    historian: Historian,
+    endpoint: Endpoint,
+    bound: socket.socket,
+    credentials: Credentials | None,
+) -> asyncio.Task[None]:
+    """Importing and building the server takes seconds, for which control must not wait."""
+    for desk in desks.values():
+        await desk.launched.wait()
+    from controller_service.station.scada.server import serve_scada
+
+    ready = asyncio.Event()
+    server = serve_scada(desks, historian.queries, endpoint, bound, credentials, ready.set)
+    task = group.create_task(server)
+    await ready.wait()
+    return task
 
 
 def _open_desk(loop: ServedLoop, store: SettingsStore, historian: Historian) -> Desk:
@@ -85,4 +113,6 @@ def _open_desk(loop: ServedLoop, store: SettingsStore, historian: Historian) -> 
     elif stored:
         resumed = (settings.mode, settings.design, settings.setpoints)
         log.info("%s: resuming %s with %s at %s", name, *resumed)
-    return Desk(loop.setup, settings, loop.plant_url, store, loop.start, historian)
+    return Desk(
+        loop.setup, settings, loop.plant_url, store, loop.start, historian, loop.plant_credentials
+    )

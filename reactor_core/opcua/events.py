@@ -4,7 +4,7 @@ asyncua's own filter knows no subtypes, has Between backwards, and follows cycle
 """
 
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,12 +51,15 @@ class Event:
         results: dict[int, Any] = {}
         for index, element in reversed(list(enumerate(elements))):
             operands = [self._operand(each, results) for each in element.FilterOperands or []]
-            apply = _OPERATORS.get(element.FilterOperator, lambda kind: kind in self.types)
+            apply = _OPERATORS.get(element.FilterOperator, self._is_of_type)
             try:
                 results[index] = apply(*operands)
             except (TypeError, AttributeError):  # operands that cannot be compared
                 results[index] = None
         return bool(results[0])
+
+    def _is_of_type(self, kind: object) -> bool:
+        return kind in self.types
 
     def _operand(self, operand: Any, results: Mapping[int, Any]) -> Any:
         if isinstance(operand, ua.ElementOperand):
@@ -67,6 +70,10 @@ class Event:
     def _field(self, operand: ua.SimpleAttributeOperand) -> ua.Variant:
         path = "/".join(name.Name or "" for name in operand.BrowsePath or [])
         return self.fields.get(path) or ua.Variant()
+
+
+Emit = Callable[[Event], Awaitable[None]]
+"""Sends an event from the Server object to all who subscribe to it."""
 
 
 def judge_event_filter(rule: object) -> Status:

@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from reactor_core.access import User
+from asyncua import ua
+
+from reactor_core.access import Role, User
 from reactor_core.errors import ReactorLoopError
 from reactor_core.opcua.tags import Value
+
+if TYPE_CHECKING:
+    from reactor_core.opcua.monitoring import MonitoredItems
 
 Status = int
 """One of `asyncua.ua.StatusCodes`."""
@@ -44,6 +49,11 @@ class CallRefusedError(ReactorLoopError):
 
 
 class Handler(Protocol):
+    """Derive from it to offer no history and none of the standard's methods."""
+
+    standard_methods: Mapping[ua.NodeId, Role] = {}
+    """Those that `call_standard` carries out, each with the role that it requires."""
+
     async def before_read(self) -> None:
         """Bring the tags up to date. The Read is answered from them with nothing in between."""
 
@@ -55,3 +65,13 @@ class Handler(Protocol):
 
     def disconnected(self, client: Client) -> None:
         """The session or its connection has ended. A session may come back, and end again."""
+
+    async def read_history(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        status = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadHistoryOperationUnsupported))
+        return [ua.HistoryReadResult(status) for _ in params.NodesToRead]
+
+    async def call_standard(
+        self, client: Client, request: ua.CallMethodRequest, own: Mapping[int, "MonitoredItems"]
+    ) -> Status:
+        """`own` has the caller's subscriptions, by id."""
+        return ua.StatusCodes.BadMethodInvalid

@@ -6,10 +6,7 @@ from asyncua import ua
 from asyncua.server.address_space import NodeManagementService
 
 from reactor_core.access import Role
-from reactor_core.opcua.tags import Catalog, DataType, Method, Tag
-
-NAMESPACE_INDEX = 2
-"""0 is the standard's and 1 the server's own; ours is the only other."""
+from reactor_core.opcua.tags import NAMESPACE_INDEX, Catalog, DataType, Method, Tag
 
 _IDS = ua.ObjectIds
 _UNIT_NAMESPACE = "http://www.opcfoundation.org/UA/units/un/cefact"

@@ -93,16 +93,16 @@ class GuardedProcessor(UaProcessor):
 
     async def process(self, header: ua.Header, body: Any) -> bool:
         """Whether the connection is to stay open."""
-        if self._gate is None:
-            return bool(await super().process(header, body))
         try:
-            return bool(await super().process(header, body))
+            return bool(await super().process(header, body))  # type: ignore[no-untyped-call]
         except Exception:  # asyncua would log it and go on, with a channel that is half set up
+            if self._gate is None:
+                raise
             reason = f"the channel must be {_POLICY}, made for this server's certificate"
             self._gate.complain(self.name[0], reason)
             status = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSecurityChecksFailed))
-            error = ua.ErrorMessage(status, reason)
-            self._transport.write(uatcp_to_binary(ua.MessageType.Error, error))
+            error = ua.ErrorMessage(status, ua.String(reason))
+            self._transport.write(uatcp_to_binary(ua.MessageType.Error, error))  # type: ignore[arg-type]
             return False
 
     async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
@@ -120,27 +120,33 @@ class GuardedProcessor(UaProcessor):
                 session, struct_from_binary(ua.ActivateSessionParameters, body.copy())
             )
         elif self._gate and typeid == _CREATE:
-            certificate = self._connection.security_policy.peer_certificate
-            if not await asyncio.to_thread(self._gate.owner, certificate):
-                reason = "its certificate belongs to no user, or has expired"
-                self._gate.complain(self.name[0], reason)
-                raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
-        return await super()._process_message(typeid, requesthdr, seqhdr, body)
+            await self._require_known_certificate(self._gate)
+        return await super()._process_message(typeid, requesthdr, seqhdr, body)  # type: ignore[no-untyped-call]
 
     async def close(self) -> None:
         if self._recheck:
             self._recheck.cancel()
-        await super().close()
+        await super().close()  # type: ignore[no-untyped-call]
+
+    @property
+    def _certificate(self) -> bytes:
+        """The client's. Opening an encrypted channel has proved that it holds the key."""
+        return self._connection.security_policy.peer_certificate or b""
 
     def _is_encrypted(self) -> bool:
         mode = self._connection.security_policy.Mode
         return self._connection.is_open() and mode == ua.MessageSecurityMode.SignAndEncrypt
 
+    async def _require_known_certificate(self, gate: Gate) -> None:
+        if not await asyncio.to_thread(gate.owner, self._certificate):
+            gate.complain(self.name[0], "its certificate belongs to no user, or has expired")
+            raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+
     async def _log_in(self, session: GuardedSession, params: ua.ActivateSessionParameters) -> None:
         if self._gate is None:
             session.log_in(ANYONE, None)
             return
-        certificate = self._connection.security_policy.peer_certificate
+        certificate = self._certificate
         proof = await asyncio.to_thread(self._gate.proof, session, params, certificate)
         user = await asyncio.to_thread(proof)
         if user is None:

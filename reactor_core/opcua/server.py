@@ -18,11 +18,12 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
 
 from reactor_core.network import Endpoint
+from reactor_core.opcua.events import Emit, Event
 from reactor_core.opcua.handler import Handler
+from reactor_core.opcua.monitoring import MonitoredItems
 from reactor_core.opcua.nodes import add_nodes
 from reactor_core.opcua.security import Gate
-from reactor_core.opcua.session import GuardedSession, Service
-from reactor_core.opcua.standard import StandardServices
+from reactor_core.opcua.session import MAX_HISTORY_NODES, GuardedSession, Service
 from reactor_core.opcua.tags import Catalog
 from reactor_core.opcua.transport import Listener
 from reactor_core.opcua.values import TagValues
@@ -44,10 +45,9 @@ async def guarded_server(
     catalog: Catalog,
     endpoint: Endpoint,
     bound: socket.socket,
-    make_handler: Callable[[TagValues], HandlerT],
+    make_handler: Callable[[TagValues, Emit], HandlerT],
     *,
     gate: Gate | None = None,
-    make_standard: Callable[[InternalServer], StandardServices] = StandardServices,
 ) -> AsyncIterator[HandlerT]:
     """Serve a catalog for the length of the block. `bound` listens at the endpoint already.
 
@@ -61,8 +61,8 @@ async def guarded_server(
     tags = {tag.id: tag for tag in catalog.tags}
     methods = {method.id: method for method in catalog.methods}
     values = TagValues(core.aspace, tags)
-    handler = make_handler(values)
-    core.service = Service(tags, methods, values, handler, make_standard(core))
+    handler = make_handler(values, core.emit)
+    core.service = Service(tags, methods, values, handler)
     listener = Listener(core, bound, gate)
     listener.set_policies(server._policies)
     await core.start()
@@ -108,6 +108,8 @@ async def _build(
     await server.set_build_info(
         server.product_uri, _PRODUCT, catalog.name, version(_PRODUCT), "", datetime.now(UTC)
     )
+    limit = ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadData
+    await server.get_node(limit).write_value(MAX_HISTORY_NODES, ua.VariantType.UInt32)
     await server.register_namespace(catalog.namespace)
     add_nodes(core.node_mgt_service, catalog)
     await server._setup_server_nodes()
@@ -132,6 +134,11 @@ class _Core(InternalServer):
         if not external:
             return super().create_session(name, user or User())
         return GuardedSession(self, name, self.service)
+
+    async def emit(self, event: Event) -> None:
+        for subscription in list(self.subscription_service.subscriptions.values()):
+            if isinstance(items := subscription.monitored_item_srv, MonitoredItems):
+                await items.report_event(event, items.event_items)
 
     def register_server(self, server: Any, conf: Any = None) -> None:
         """This is no discovery server; asyncua would list whatever anyone registers."""

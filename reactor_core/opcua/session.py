@@ -15,12 +15,12 @@ from reactor_core.errors import BadInputError
 from reactor_core.opcua.guard import ItemRefusedError, argument_values, lacking_role, written_value
 from reactor_core.opcua.handler import CallRefusedError, Client, Handler, Status, WriteRequest
 from reactor_core.opcua.nodes import access_level, our_id
-from reactor_core.opcua.standard import StandardServices
 from reactor_core.opcua.subscriptions import SubscribingSession
 from reactor_core.opcua.tags import Method, Tag, Value
 from reactor_core.opcua.values import TagValues
 
 MAX_ITEMS_PER_REQUEST = 10_000
+MAX_HISTORY_NODES = 100
 
 _log = logging.getLogger(__name__)
 
@@ -33,7 +33,6 @@ class Service:
     methods: Mapping[str, Method]
     values: TagValues
     handler: Handler
-    standard: StandardServices
 
 
 class GuardedSession(SubscribingSession):
@@ -92,15 +91,21 @@ class GuardedSession(SubscribingSession):
         if item.AttributeId == ua.AttributeIds.UserAccessLevel:
             if tag := service.tags.get(our_id(item.NodeId) or ""):
                 return ua.DataValue(ua.Variant(access_level(tag, role), ua.VariantType.Byte))
-        elif item.AttributeId == ua.AttributeIds.UserExecutable and value.StatusCode.is_good():
+        elif item.AttributeId == ua.AttributeIds.UserExecutable and value.Value != ua.Variant():
             method = service.methods.get(our_id(item.NodeId) or "")
-            needed = method.caller if method else service.standard.methods.get(item.NodeId)
+            needed = method.caller if method else service.handler.standard_methods.get(item.NodeId)
             return ua.DataValue(ua.Variant(needed is not None and role.includes(needed)))
         return value
 
+    async def create_monitored_items(
+        self, params: ua.CreateMonitoredItemsParameters
+    ) -> list[ua.MonitoredItemCreateResult]:
+        await self._service.handler.before_read()  # the first value sent is as fresh as a Read's
+        return await super().create_monitored_items(params)
+
     async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
-        _limit(params.NodesToRead)
-        return await self._service.standard.read_history(params)
+        _limit(params.NodesToRead, MAX_HISTORY_NODES)
+        return await self._service.handler.read_history(params)
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
         """No item is ever handed to asyncua, so nothing but a writable tag can change."""
@@ -144,8 +149,8 @@ class GuardedSession(SubscribingSession):
         method = self._service.methods.get(our_id(request.MethodId) or "")
         if request.ObjectId not in self.aspace:
             return ua.StatusCodes.BadNodeIdUnknown
-        if request.MethodId in self._service.standard.methods:
-            return await self._service.standard.call(self.client, request, self.own_items())
+        if request.MethodId in self._service.handler.standard_methods:
+            return await self._service.handler.call_standard(self.client, request, self.own_items())
         if method is None:
             return ua.StatusCodes.BadMethodInvalid
         try:
@@ -161,10 +166,10 @@ class GuardedSession(SubscribingSession):
         return ua.StatusCodes.Good
 
 
-def _limit(items: Sized | None) -> None:
+def _limit(items: Sized | None, most: int = MAX_ITEMS_PER_REQUEST) -> None:
     if not items:
         raise ServiceError(ua.StatusCodes.BadNothingToDo)
-    if len(items) > MAX_ITEMS_PER_REQUEST:
+    if len(items) > most:
         raise ServiceError(ua.StatusCodes.BadTooManyOperations)
 
 

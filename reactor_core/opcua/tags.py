@@ -7,6 +7,9 @@ from typing import Self
 from reactor_core.access import Role
 from reactor_core.signals import Signal
 
+NAMESPACE_INDEX = 2
+"""0 is the standard's and 1 the server's own; ours is the only other."""
+
 Value = float | bool | str | list[float]
 
 

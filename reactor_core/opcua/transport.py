@@ -55,7 +55,7 @@ class _Connection(OPCUAProtocol):
         super().connection_made(transport)
         if self.processor:  # there is none past the limit on connections
             self.processor = GuardedProcessor(self.iserver, transport, self.limits, self.gate)
-            self.processor.set_policies(self.policies)
+            self.processor.set_policies(self.policies)  # type: ignore[no-untyped-call]
 
     def data_received(self, data: bytes) -> None:
         super().data_received(data)

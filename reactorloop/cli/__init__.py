@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from reactor_core.errors import ReactorLoopError
-from reactorloop.cli import catalog, credentials, designs, scenarios, services, studies
+from reactorloop.cli import catalog, credentials, designs, scenarios, services, studies, tags
 
 app = typer.Typer(
     help="A chemical reactor emulator on OPC UA, and a controller service to drive it.",
@@ -14,7 +14,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for commands in (services, credentials, catalog, designs, scenarios, studies):
+for commands in (services, credentials, catalog, designs, scenarios, studies, tags):
     app.add_typer(commands.app)
 
 

@@ -1,0 +1,1 @@
+"""The controller's own OPC UA server, for SCADA tools."""

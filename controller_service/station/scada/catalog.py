@@ -1,0 +1,131 @@
+"""The controller's tags, derived from its loops. Each id starts with the name of its loop."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, replace
+from itertools import product
+from typing import get_args, get_type_hints
+
+from controller_service.config import RequestedMode
+from controller_service.loop.commands import REFERENCE_FILTER
+from controller_service.loop.modes import Mode
+from controller_service.loop.setup import LoopSetup
+from controller_service.messages import Timing
+from controller_service.station.conditions import all_definitions
+from reactor_core.access import Role
+from reactor_core.opcua.tags import Catalog, DataType, Tag
+from reactor_core.signals import Quality, Signal
+
+NAMESPACE = "urn:reactorloop:controller"
+
+SETPOINTS = "Setpoints"
+WORKING_SETPOINTS = "WorkingSetpoints"
+OUTPUTS = "Outputs"
+MEASUREMENTS = "Measurements"
+QUALITY = "Quality"
+ESTIMATES = "Estimates"
+OPTIONS = "Options"
+ALARMS = "Alarms"
+CONDITIONS = "Conditions"
+TIMING = "Timing"
+MODE = "Mode"
+ACTUAL_MODE = "ActualMode"
+REASON = "Reason"
+DESIGN = "Design"
+LAST_REFUSAL = "LastRefusal"
+
+REQUESTED_MODES: tuple[RequestedMode, ...] = ("manual", "auto")
+"""In the order of their codes."""
+HISTORY_COLUMNS = {
+    SETPOINTS: "sp",
+    WORKING_SETPOINTS: "sp",
+    MEASUREMENTS: "pv",
+    OUTPUTS: "out",
+    ESTIMATES: "est",
+}
+_ENGINEERS_OPTIONS = ("learning",)
+
+
+def tag_id(loop: str, group: str, name: str = "") -> str:
+    return f"{loop}.{group}.{name}" if name else f"{loop}.{group}"
+
+
+def split_id(identifier: str) -> tuple[str, str, str]:
+    """The inverse of `tag_id`."""
+    loop, _, rest = identifier.partition(".")
+    group, _, name = rest.partition(".")
+    return loop, group, name
+
+
+def controller_catalog(setups: Iterable[LoopSetup]) -> Catalog:
+    tags: list[Tag] = []
+    conditions: list[str] = []
+    for setup in setups:
+        loop = setup.config.name
+        tags += (replace(tag, id=f"{loop}.{tag.id}") for tag in _loop_tags(setup))
+        conditions += (tag_id(loop, CONDITIONS, alarm.id) for alarm in all_definitions(setup))
+    return Catalog("reactorloop controller", NAMESPACE, tuple(tags), (), tuple(conditions))
+
+
+def _loop_tags(setup: LoopSetup) -> Iterator[Tag]:
+    setpoints = _setpoints(setup)
+    yield from _analog(SETPOINTS, setpoints, Role.OPERATOR)
+    yield from _analog(WORKING_SETPOINTS, setpoints)
+    yield from _analog(MEASUREMENTS, setup.measurements.values())
+    for name in setup.measurements:
+        yield Tag(f"{QUALITY}.{name}", DataType.STRING, f"One of {', '.join(Quality)}")
+    yield from _analog(OUTPUTS, setup.outputs.values(), Role.OPERATOR)
+    yield from _analog(ESTIMATES, _estimates(setup))
+    yield Tag(MODE, DataType.STATE, "The mode requested", Role.OPERATOR, states=REQUESTED_MODES)
+    yield Tag(ACTUAL_MODE, DataType.STATE, "The mode in effect", states=tuple(map(str, Mode)))
+    yield Tag(REASON, DataType.STRING, "Why the loop is not doing as requested; else empty")
+    yield Tag(DESIGN, DataType.STRING, f"One of {', '.join(setup.designs)}", Role.ENGINEER)
+    for name in _options(setup):
+        role = Role.ENGINEER if name in _ENGINEERS_OPTIONS else Role.OPERATOR
+        yield Tag(f"{OPTIONS}.{name}", DataType.BOOLEAN, "Bad unless the design offers it", role)
+    for alarm in all_definitions(setup):
+        yield Tag(f"{ALARMS}.{alarm.id}", DataType.BOOLEAN, alarm.message)
+    yield from _timing()
+    yield Tag(LAST_REFUSAL, DataType.STRING, "The last refused write or call, and why")
+
+
+def _analog(group: str, signals: Iterable[Signal], writer: Role | None = None) -> Iterator[Tag]:
+    for signal in signals:
+        yield Tag.analog(f"{group}.{signal.name}", signal, writer=writer, has_history=True)
+
+
+def _setpoints(setup: LoopSetup) -> list[Signal]:
+    """With the widest range that any design accepts. The active one's is checked at a write."""
+    inner: dict[str, Signal] = {}
+    for loaded in setup.designs.values():
+        names = list(loaded.law.options())
+        for switches in product((False, True), repeat=len(names)):
+            for signal in loaded.law.open_setpoints(dict(zip(names, switches, strict=True))):
+                known = inner.get(signal.name, signal)
+                low, high = min(known.low, signal.low), max(known.high, signal.high)
+                inner[signal.name] = replace(signal, low=low, high=high)
+    own = setup.setpoints
+    if not setup.check_setpoints:
+        own = {name: setup.measurements[name] for name in own}
+    return [*own.values(), *(signal for name, signal in inner.items() if name not in own)]
+
+
+def _estimates(setup: LoopSetup) -> Iterable[Signal]:
+    laws = [loaded.law for loaded in setup.designs.values()]
+    states = (signal for law in laws if law.model and law.observer for signal in law.model.states)
+    return {signal.name: signal for signal in states}.values()
+
+
+def _options(setup: LoopSetup) -> Iterable[str]:
+    names = [name for loaded in setup.designs.values() for name in loaded.law.options()]
+    return dict.fromkeys([*names, REFERENCE_FILTER] if setup.config.reference_filter_s else names)
+
+
+def _timing() -> Iterator[Tag]:
+    """Counts are Doubles too: a UInt32 would overflow, and many tools cannot show a UInt64."""
+    hints = get_type_hints(Timing)
+    for name in (field.name for field in fields(Timing)):
+        kinds = {hints[name], *get_args(hints[name])}
+        plain = DataType.STRING if str in kinds else DataType.DOUBLE
+        data_type = DataType.BOOLEAN if bool in kinds else plain
+        unit = "s" if name.endswith("_s") else ""
+        yield Tag(f"{TIMING}.{name}", data_type, f"As `timing.{name}` in REST", unit=unit)

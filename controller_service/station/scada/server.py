@@ -1,0 +1,119 @@
+"""Joins the desks to a guarded OPC UA server."""
+
+import asyncio
+import socket
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from asyncua import ua
+
+from controller_service.station.annunciator import Transition
+from controller_service.station.desk import Desk
+from controller_service.station.history.queries import HistoryQueries
+from controller_service.station.scada import alarms
+from controller_service.station.scada.catalog import controller_catalog, split_id
+from controller_service.station.scada.display import Display
+from controller_service.station.scada.history import History
+from controller_service.station.scada.panel import Panel
+from reactor_core.access import Credentials
+from reactor_core.network import Endpoint
+from reactor_core.opcua.events import Emit, Event
+from reactor_core.opcua.handler import CallRefusedError, Client, Handler, Status, WriteRequest
+from reactor_core.opcua.monitoring import MonitoredItems
+from reactor_core.opcua.security import Gate
+from reactor_core.opcua.server import guarded_server
+from reactor_core.opcua.tags import Catalog, Value
+from reactor_core.opcua.values import TagValues
+
+TICK_WALL_S = 0.1
+"""How often subscribers hear of changes, however fast the loops run."""
+
+
+async def serve_scada(
+    desks: Mapping[str, Desk],
+    queries: HistoryQueries,
+    endpoint: Endpoint,
+    bound: socket.socket,
+    credentials: Credentials | None,
+    on_ready: Callable[[], None],
+) -> None:
+    """Serve until cancelled."""
+    catalog = controller_catalog(desk.setup for desk in desks.values())
+    gate = Gate(credentials, credentials.controller) if credentials else None
+    open_station = partial(_Station, desks, queries, catalog)
+    async with guarded_server(catalog, endpoint, bound, open_station, gate=gate) as station:
+        on_ready()
+        await station.run()
+
+
+class _Station(Handler):
+    standard_methods = alarms.METHODS
+
+    def __init__(
+        self,
+        desks: Mapping[str, Desk],
+        queries: HistoryQueries,
+        catalog: Catalog,
+        values: TagValues,
+        emit: Emit,
+    ) -> None:
+        self._panels = {
+            name: Panel(desk, Display(desk, catalog.tags, values)) for name, desk in desks.items()
+        }
+        self._history = History(queries, {tag.id for tag in catalog.tags if tag.has_history})
+        self._values = values
+        self._emit = emit
+        self._unsent: deque[Event] = deque()
+
+    async def run(self) -> None:
+        with ExitStack() as subscriptions:
+            for name, panel in self._panels.items():
+                listener = partial(self._alarm_changed, name)
+                subscriptions.callback(panel.desk.alarms.transitions.subscribe(listener))
+            while True:
+                await self.before_read()
+                await self._values.notify()
+                await self._send_events()
+                await asyncio.sleep(TICK_WALL_S)
+
+    async def before_read(self) -> None:
+        for panel in self._panels.values():
+            await panel.display.refresh()
+
+    async def write(self, request: WriteRequest) -> Mapping[str, Status]:
+        for tag_id, reason in request.reasons.items():
+            await self._panel_of(tag_id).refuse(request.client, "write", tag_id, reason)
+        statuses = {
+            tag_id: await self._panel_of(tag_id).write(request.client, tag_id, value)
+            for tag_id, value in request.values.items()
+        }
+        return {tag: status for tag, status in statuses.items() if status != ua.StatusCodes.Good}
+
+    async def call(self, client: Client, method_id: str, arguments: Sequence[Value]) -> None:
+        raise CallRefusedError(ua.StatusCodes.BadMethodInvalid, "the catalog has no methods")
+
+    def disconnected(self, client: Client) -> None:
+        """A client holds nothing here."""
+
+    async def read_history(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        return await self._history.read(params)
+
+    async def call_standard(
+        self, client: Client, request: ua.CallMethodRequest, own: Mapping[int, MonitoredItems]
+    ) -> Status:
+        if request.MethodId == alarms.ACKNOWLEDGE:
+            return await alarms.acknowledge(self._panels, client, request)
+        await self._send_events()  # or older states would follow the refreshed ones
+        return await alarms.refresh(self._panels, request, own)
+
+    def _panel_of(self, tag_id: str) -> Panel:
+        return self._panels[split_id(tag_id)[0]]
+
+    def _alarm_changed(self, loop: str, transition: Transition) -> None:
+        self._unsent.append(alarms.condition_event(loop, transition.definition, transition.state))
+
+    async def _send_events(self) -> None:
+        while self._unsent:
+            await self._emit(self._unsent.popleft())
