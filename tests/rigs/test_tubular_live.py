@@ -29,7 +29,7 @@ def history(rig):
 
     def stored():
         reply = rig.http.get("/api/v1/loops/reactor/history", params={"points": 20_000}).json()
-        rows = [dict(zip(reply["columns"], row, strict=True)) for row in reply["rows"]]
+        rows = reply["rows"]
         return rows if rows and (rows[-1]["time_s"] or 0) >= now_s else None
 
     return wait_for(stored, "the history to catch up")
@@ -50,19 +50,19 @@ def test_up_follows_setpoints_and_design_switches(rig):
 @pytest.mark.system
 def test_opening_and_closing_the_cascade_move_no_output(rig):
     rig.put("design", {"design": "fuzzy-pid-t1"})
-    rig.put("setpoints", {"T": 326}, expect=422)
+    rig.put("setpoints", {"T": 322}, expect=422)
     rig.put("setpoints", {"cB": 2.05})
     rig.wait_for_samples(5)
     rig.put("options", {"cascade": False})
     held = rig.wait_for_samples(5)["working_setpoints"]["T"]
-    rig.put("setpoints", {"T": 326})
-    rig.wait_for_state(lambda state: value(state, "T") < 327.3)
+    rig.put("setpoints", {"T": 322})
+    rig.wait_for_state(lambda state: value(state, "T") < 325)
     rig.put("options", {"cascade": True})
     assert "T" not in rig.wait_for_samples(5)["setpoints"]
 
     rows = history(rig)
     opened = min(i for i, row in enumerate(rows) if row["sp.T"] == held)
-    closed = max(i for i, row in enumerate(rows) if row["sp.T"] == approx(326, abs=1e-9))
+    closed = max(i for i, row in enumerate(rows) if row["sp.T"] == approx(322, abs=1e-9))
     for transfer in (opened, closed):
         before, at, after = (row["out.qc"] for row in rows[transfer - 1 : transfer + 2])
         # Noise moves the output in any ordinary sample, so these can only be the transfers.
