@@ -165,7 +165,7 @@ def test_without_the_ceiling_the_loop_latches_on_the_hot_side():
     ("setpoint", "Tr0", "expected"), [(2.5, 323, 2.218), (2.15, 325, 2.05), (2.0, 325, 2.0)]
 )
 def test_where_the_ceiling_parks_the_plant(setpoint, Tr0, expected):
-    start = {"setpoints": {"cB": setpoint}, "parameters": {"Tr0": Tr0}}
+    start = {"state": "overheated", "setpoints": {"cB": setpoint}, "parameters": {"Tr0": Tr0}}
     result = run("hot", "pi-cc", duration_s=600, start=start, check_setpoints=False)
     assert result.trace["true.cB"][-1] == approx(expected, abs=0.005)
 
