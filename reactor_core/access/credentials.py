@@ -125,12 +125,12 @@ class Credentials:
     def _follow_changes(self) -> None:
         version = self._version_on_disk()
         if version != self._version:
-            self._version = version
             try:
                 self._accounts = read_users(self.folder)
             except BadInputError as error:
                 # A slip in an editor must not lock operators out of a running plant.
                 log.error("keeping the users as they were: %s", error)
+            self._version = version  # last, or another thread could take the old users for new
 
     def _version_on_disk(self) -> tuple[int, ...] | None:
         try:

@@ -42,7 +42,7 @@ def credentials(
         raise BadInputError("--role and --certificate go with --add-user")
     elif remove_user is not None:
         issuing.remove_user(folder, remove_user)
-        print(f"Removed {remove_user}. Restart the services to end connections that are open.")
+        print(f"Removed {remove_user}. Running services follow by themselves.")
     else:
         made = issuing.create_credentials(folder, name or ())
         print(

@@ -6,11 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from reactor_core.errors import BadInputError
 from reactor_core.logs import LogFormat
-from reactor_core.network import Endpoint
 
 PLANT_PORT = 4840
+SCADA_PORT = 4841
 HTTP_PORT = 8000
 
 
@@ -23,12 +22,17 @@ def _port(name: str, description: str) -> Any:
     return flag(name, description, min=1, max=65535)
 
 
+def _access(name: str, description: str) -> Any:
+    return flag(name, description, rich_help_panel="Access")
+
+
 Rig = Annotated[str, typer.Argument(help="A shipped rig, or the folder of your own.")]
 Host = Annotated[str, flag("host", "The address to listen on.")]
 AdvertiseHost = Annotated[
     str | None, flag("advertise-host", "The name under which clients reach this machine.")
 ]
 PlantPort = Annotated[int, _port("plant-port", "The emulator's OPC UA port.")]
+ScadaPort = Annotated[int, _port("scada-port", "The controller's OPC UA port.")]
 HttpPort = Annotated[int, _port("http-port", "The controller's HTTP port.")]
 PlantUrl = Annotated[
     str | None, flag("plant-url", "The plant's OPC UA server. Default: the emulator, here.")
@@ -39,16 +43,24 @@ DataDir = Annotated[
     flag("data-dir", "Where the controller stores. Default: your data folder, per rig."),
 ]
 Logs = Annotated[LogFormat, flag("log-format", "How the log on standard error is written.")]
-Insecure = Annotated[bool, flag("insecure", "Allow listening beyond loopback with no credentials.")]
-
-
-def guarded(endpoint: Endpoint, insecure: bool) -> Endpoint:
-    if not (endpoint.is_loopback or insecure):
-        raise BadInputError(
-            f"--host {endpoint.host} would let anyone who can reach it operate the plant; "
-            "add --insecure if that is what you want"
-        )
-    return endpoint
+CredentialsFolder = Annotated[
+    Path | None,
+    _access("credentials", "Encrypt and ask for logins, with a folder that `credentials` made."),
+]
+Insecure = Annotated[
+    bool, _access("insecure", "Allow listening beyond loopback with no credentials.")
+]
+PlainPlant = Annotated[
+    bool, _access("plain-plant", "Reach the plant unencrypted, although there are credentials.")
+]
+PlantCertificate = Annotated[
+    Path | None,
+    _access("plant-certificate", "The one that the plant must show. Default: the emulator's."),
+]
+PlantUser = Annotated[str | None, _access("plant-user", "Log in to the plant under this name.")]
+PlantPasswordFile = Annotated[
+    Path | None, _access("plant-password-file", "A file that holds that user's password.")
+]
 
 
 def default_data_dir(rig: Path) -> Path:

@@ -1,15 +1,37 @@
-"""Runs services side by side, for as long as all of them run."""
+"""Runs a service until it is stopped, or several side by side for as long as all of them run."""
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import typer
 
-from reactor_core.processes import Child, spawn, stop_child
+from reactor_core.network import Endpoint
+from reactor_core.processes import Child, exit_with_parent, spawn, stop_child, stop_on_signals
 
 log = logging.getLogger(__name__)
+
+
+def run_service(serve: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
+    async def until_stopped() -> None:
+        await serve(stop_on_signals())
+
+    exit_with_parent()
+    asyncio.run(until_stopped())
+
+
+def require_free(host: str, **ports: int) -> None:
+    """Holds all at once, which also catches one port given twice."""
+    with ExitStack() as held:
+        for name, port in ports.items():
+            held.enter_context(Endpoint(host, port).listen(_flag(name)))
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def command_line(command: str, rig: Path, **flags: object) -> list[str]:
@@ -17,7 +39,7 @@ def command_line(command: str, rig: Path, **flags: object) -> list[str]:
     arguments = [command, str(rig)]
     for name, value in flags.items():
         if value is not None and value is not False:
-            arguments.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
+            arguments.append(_flag(name) + ("" if value is True else f"={value}"))
     return arguments
 
 

@@ -2,6 +2,7 @@
 
 Whatever is not listed as public needs a viewer to read and an operator to change, so a new route
 is never open by oversight. A route that needs more says so with `roles.ENGINEERS_ONLY`.
+Routes find `user`, `role` and `is_still_admitted()` in `request.state`.
 """
 
 import re
@@ -15,7 +16,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from controller_service.station.rest.origins import foreign_host, foreign_origin
 from controller_service.station.rest.problems import problem, refuse
 from controller_service.station.rest.roles import require_role
-from reactor_core.access import Credentials, Role, User
+from reactor_core.access import Credentials, Role
 from reactor_core.network import Endpoint
 
 MOST_STRANGERS_LOGGED_A_MINUTE = 60
@@ -49,13 +50,18 @@ class Gate:
             # With credentials any name will do: a page that took one over still has no token.
             if refusal := foreign_host(request.headers, self._endpoint):
                 raise HTTPException(403, refusal)
-            request.state.role = Role.ENGINEER
+            request.state.role, request.state.is_still_admitted = Role.ENGINEER, lambda: True
             return
         is_reading = request.method in _READING
         if is_reading and _PUBLIC.fullmatch(request.scope["path"]):
             return
-        user = _bearer(request, self._credentials)
+        credentials, token = self._credentials, _bearer_token(request)
+        user = credentials.user_for_token(token)
+        if user is None:
+            challenge = f'{_CHALLENGE}, error="invalid_token"'
+            raise HTTPException(401, "no user has this token", {"WWW-Authenticate": challenge})
         request.state.user, request.state.role = user.name, user.role
+        request.state.is_still_admitted = lambda: credentials.user_for_token(token) == user
         require_role(request, Role.VIEWER if is_reading else Role.OPERATOR)
 
     async def _turn_away(self, request: Request, refusal: HTTPException) -> Response:
@@ -69,13 +75,9 @@ class Gate:
         return await refuse(request, refusal.status_code, refusal.detail, refusal.headers)
 
 
-def _bearer(request: Request, credentials: Credentials) -> User:
+def _bearer_token(request: Request) -> str:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         detail = "send a token, in the header `Authorization: Bearer TOKEN`"
         raise HTTPException(401, detail, {"WWW-Authenticate": _CHALLENGE})
-    user = credentials.user_for_token(token.strip())
-    if user is None:
-        challenge = f'{_CHALLENGE}, error="invalid_token"'
-        raise HTTPException(401, "no user has this token", {"WWW-Authenticate": challenge})
-    return user
+    return token.strip()

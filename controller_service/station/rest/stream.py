@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from fastapi import APIRouter, HTTPException, Request
 from fastapi.responses import StreamingResponse
@@ -30,10 +30,10 @@ class Streams:
         self._stop = stop
         self.open = 0
 
-    async def events(self, desk: Desk) -> AsyncIterator[str]:
+    async def events(self, desk: Desk, is_admitted: Callable[[], bool]) -> AsyncIterator[str]:
         self.open += 1
         try:
-            while not self._stop.is_set():
+            while not self._stop.is_set() and is_admitted():
                 yield f"data: {LoopState.of(desk).model_dump_json()}\n\n"
                 await asyncio.sleep(_SHORTEST_GAP_WALL_S)
                 with contextlib.suppress(TimeoutError):
@@ -53,4 +53,5 @@ async def stream_state(desk: NamedDesk, request: Request) -> EventStream:
     streams: Streams = request.app.state.streams
     if streams.open >= MAX_STREAMS:
         raise HTTPException(503, f"{MAX_STREAMS} streams are open already, which is the limit")
-    return EventStream(streams.events(desk), headers={"Cache-Control": "no-store"})
+    events = streams.events(desk, request.state.is_still_admitted)
+    return EventStream(events, headers={"Cache-Control": "no-store"})
