@@ -15,6 +15,7 @@ from controller_service.loop.cycle import Start
 from controller_service.loop.record import Record
 from controller_service.loop.setup import LoopSetup, set_up_loop
 from reactor_core.access import PlantCredentials
+from reactor_core.scheduling import Scheduling
 
 _LENGTH = struct.Struct("!I")
 _BACKLOG_LIMIT_BYTES = 4 * 2**20
@@ -48,6 +49,7 @@ class Launch:
     """The station's first message."""
 
     loops: tuple[LoopLaunch, ...]
+    scheduling: Scheduling
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,10 @@ class Timing:
     """None while the plant is paused or out of reach."""
     cycles: int = 0
     missed: int = 0
+    lateness_wall_s: float | None = None
+    """From the deadline to waking. None unless this look was a sample with a deadline."""
+    cycle_wall_s: float | None = None
+    """From waking to the plant's answer to the write."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,6 +17,7 @@ from reactor_core.opcua.security import Gate
 from reactor_core.opcua.server import guarded_server
 from reactor_core.opcua.tags import Value
 from reactor_core.opcua.values import TagValues
+from reactor_core.scheduling import Scheduling
 
 TICK_WALL_S = STALL_WALL_S / 2
 """How often subscribers hear of the numbers that change all the time."""
@@ -31,6 +32,7 @@ async def serve(
     speed: float | None = None,
     paused: bool = False,
     credentials: Credentials | None = None,
+    scheduling: Scheduling | None = None,
     stop: asyncio.Event,
     on_ready: Callable[[], None] | None = None,
 ) -> None:
@@ -48,7 +50,8 @@ async def serve(
             await emulator.open()
             if on_ready:
                 on_ready()
-            await emulator.run(stop)
+            with (scheduling or Scheduling()).applied():
+                await emulator.run(stop)
 
 
 class _Emulator(Handler):

@@ -1,6 +1,5 @@
 """One loop in wall-clock time: wake, read, step, write, report. It reconnects for ever."""
 
-import asyncio
 import time
 from collections.abc import Callable
 
@@ -11,26 +10,19 @@ from controller_service.messages import LoopLaunch, Message, Report, SettingsCha
 from controller_service.runtime.link import REQUEST_TIMEOUT_WALL_S, Link, Snapshot, connect
 from controller_service.runtime.nodes import LinkError, WriteRefusedError
 from controller_service.runtime.schedule import Look, PlantClock, PlantTime, Schedule
+from controller_service.runtime.timer import Timer
 
 _RETRY_WALL_S = 0.2
 _SAVE_LEARNED_EVERY_WALL_S = 1.0
-_TIMER_SLACK_WALL_S = 0.0015
-"""asyncio's timer is up to a millisecond late, so the last stretch is a plain sleep."""
-
-
-async def _sleep_until(deadline: float, is_exact: bool) -> None:
-    slack = _TIMER_SLACK_WALL_S if is_exact else 0.0
-    await asyncio.sleep(deadline - slack - time.monotonic())
-    if (remaining := deadline - time.monotonic()) > 0:
-        time.sleep(remaining)  # noqa: ASYNC251
 
 
 class LoopRunner:
-    def __init__(self, launch: LoopLaunch, send: Callable[[Message], None]) -> None:
+    def __init__(self, launch: LoopLaunch, timer: Timer, send: Callable[[Message], None]) -> None:
         self._name = launch.config.name
         self._url = launch.plant_url
         self._patience_wall_s = launch.patience_wall_s
         self._loop = Loop(launch.set_up(), launch.settings, launch.start, launch.active_alarms)
+        self._timer = timer
         self._send = send
         self._clock = PlantClock()
         self._cycles = self._missed = 0
@@ -54,8 +46,9 @@ class LoopRunner:
                 async with connect(self._url, self._loop.setup, self._patience_wall_s) as link:
                     await self._drive(link)
             except LinkError as error:
-                self._report(self._loop.disconnect(str(error)), time.monotonic())
-            await asyncio.sleep(_RETRY_WALL_S)
+                record = self._loop.disconnect(str(error))
+                self._report(record, time.monotonic(), Timing(None, self._cycles, self._missed))
+            await self._timer.stand_by(self._name, _RETRY_WALL_S)
 
     async def _drive(self, link: Link) -> None:
         schedule = Schedule()
@@ -64,15 +57,19 @@ class LoopRunner:
             snapshot = await link.read(woke)
             plant_time = self._clock.read(woke, snapshot.time_s, snapshot.speed)
             look = Look(woke, plant_time.seconds, snapshot.run_id, snapshot.speed)
-            record = None
+            record = lateness = cycle = None
             if schedule.is_due(look):
                 record = await self._sample(link, snapshot, plant_time, woke)
+                ended = time.monotonic()
+                if (lateness := schedule.lateness_wall_s(look)) is not None:
+                    cycle = ended - woke
                 sample_time_s = self._loop.setup.designs[record.design].design.sample_time_s
                 self._cycles += 1
-                self._missed += schedule.sampled(look, sample_time_s, time.monotonic())
+                self._missed += schedule.sampled(look, sample_time_s, ended)
                 self._save_changes(record)
-            self._report(record, woke, snapshot.speed, schedule.period_wall_s)
-            await _sleep_until(schedule.next_look(time.monotonic()), is_exact=snapshot.speed > 0)
+            timing = Timing(schedule.period_wall_s, self._cycles, self._missed, lateness, cycle)
+            self._report(record, woke, timing, snapshot.speed)
+            await self._timer.sleep_until(self._name, schedule.next_look(time.monotonic()))
 
     async def _sample(
         self, link: Link, snapshot: Snapshot, plant_time: PlantTime, woke: float
@@ -113,11 +110,6 @@ class LoopRunner:
                 self._send(SettingsChanged(self._name, settings))
 
     def _report(
-        self,
-        record: Record | None,
-        woke: float,
-        speed: float | None = None,
-        period_wall_s: float | None = None,
+        self, record: Record | None, woke: float, timing: Timing, speed: float | None = None
     ) -> None:
-        timing = Timing(period_wall_s, self._cycles, self._missed)
         self._send(Report(self._name, record, speed, timing, time.time(), woke))

@@ -68,6 +68,10 @@ class Schedule:
             return to_go_s < _STEP_TOLERANCE * self._sample_time_s
         return look.wall_s >= pacer.deadline and look.time_s > last.time_s
 
+    def lateness_wall_s(self, look: Look) -> float | None:
+        """Of a look that is due. The first sample and those of a paused plant have no deadline."""
+        return look.wall_s - self._pacer.deadline if self._pacer else None
+
     def sampled(self, look: Look, sample_time_s: float, now: float) -> int:
         """Note a sample that ended `now`, and return how many deadlines have passed unused."""
         self._last, self._sample_time_s = look, sample_time_s

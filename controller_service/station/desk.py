@@ -10,7 +10,7 @@ from controller_service.loop.cycle import Start
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record, offline_record
 from controller_service.loop.setup import LoopSetup
-from controller_service.messages import Apply, LoopLaunch, Report, SettingsChanged, Timing
+from controller_service.messages import Apply, LoopLaunch, Report, SettingsChanged
 from controller_service.station import conditions
 from controller_service.station.annunciator import Annunciator, Transition
 from controller_service.station.events import ANONYMOUS, Actor
@@ -19,6 +19,7 @@ from controller_service.station.history.historian import Historian
 from controller_service.station.journal import Journal, describe
 from controller_service.station.keeper import Keeper
 from controller_service.station.store import SettingsStore, StorageError
+from controller_service.station.timing import TimingStatistics, TimingSummary
 from reactor_core.access import PlantCredentials
 from reactor_core.errors import ReactorLoopError, require_known
 
@@ -46,9 +47,6 @@ class Desk:
         self.setup = setup
         self.settings = settings
         self.plant_url = plant_url
-        self.launched = asyncio.Event()
-        """Set once a control process has been told what to run."""
-        self.timing = Timing()
         self.sampled_utc: float | None = None
         self.commands = {"accepted": 0, "refused": 0}
         self.samples: Feed[Report] = Feed()
@@ -58,6 +56,7 @@ class Desk:
         self._conditions = conditions.Conditions(setup, self.alarms)
         self._journal = Journal(self.name, historian)
         self._keeper = Keeper(store, self.name, settings, self.alarms.states)
+        self._timing = TimingStatistics()
         self._start = start
         self._plant_credentials = plant_credentials
         self._one_at_a_time = asyncio.Lock()
@@ -82,6 +81,10 @@ class Desk:
     @property
     def speed(self) -> float | None:
         return self._report.speed if self._report and self.is_answering else None
+
+    @property
+    def timing(self) -> TimingSummary:
+        return self._timing.summary()
 
     @property
     def is_connected(self) -> bool:
@@ -143,7 +146,6 @@ class Desk:
     def attach(self, forward: Callable[[Apply], None]) -> LoopLaunch:
         """A control process has been started: say what it is to run."""
         self._forward = forward
-        self.launched.set()
         start, self._start = self._start, Start()
         setup = self.setup
         designs = {name: loaded.design for name, loaded in setup.designs.items()}
@@ -174,7 +176,8 @@ class Desk:
             self._resolve(message.refusal)
 
     def _take_report(self, report: Report) -> None:
-        last, self._report, self.timing = self._report, report, report.timing
+        last, self._report = self._report, report
+        self._timing.add(report.timing)
         if last is None or report.monotonic - last.monotonic > _TRUST_REPORT_WALL_S:
             # A row that knows nothing, so that no trend draws a line across the silence.
             gap = offline_record(self.setup, self.settings, _SILENT)

@@ -16,11 +16,12 @@ from controller_service.loop.setup import LoopSetup
 from controller_service.station.desk import Desk
 from controller_service.station.history.historian import Historian
 from controller_service.station.journal import Journal
-from controller_service.station.rest.app import build_app, serve_http
 from controller_service.station.store import SettingsStore, claim_folder
 from controller_service.station.supervisor import Supervisor
 from reactor_core.access import Credentials, PlantCredentials
+from reactor_core.errors import BadInputError
 from reactor_core.network import Endpoint
+from reactor_core.scheduling import Scheduling
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,8 @@ class StationOptions:
     """Where the controller's own OPC UA server listens. None: there is no such server."""
     credentials: Credentials | None = None
     """Without them, everyone is anonymous and may do everything."""
+    scheduling: Scheduling = field(default_factory=Scheduling)
+    """Of the control process. The station itself stays at normal priority."""
 
 
 async def serve(
@@ -54,6 +57,7 @@ async def serve(
     stop: asyncio.Event,
     on_ready: Callable[[], None] = lambda: None,
 ) -> None:
+    _require_own_outputs(loops)
     with ExitStack() as resources:
         listener = resources.enter_context(options.http.listen("--http-port"))
         scada = options.scada and resources.enter_context(options.scada.listen("--scada-port"))
@@ -65,10 +69,15 @@ async def serve(
         desks = {loop.setup.config.name: _open_desk(loop, store, historian) for loop in loops}
         journal = Journal(None, historian)
         journal.service("the controller started")
+        supervisor = Supervisor(desks, scheduling=options.scheduling)
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(Supervisor(desks).run())]
+            tasks = [group.create_task(supervisor.run())]
             tasks += [group.create_task(desk.keep_stored()) for desk in desks.values()]
             tasks += [group.create_task(desk.watch()) for desk in desks.values()]
+            # Importing and building the two servers takes seconds, for which control must not wait.
+            await supervisor.give_head_start()
+            from controller_service.station.rest.app import build_app, serve_http
+
             if options.scada and scada:
                 tasks.append(
                     await _start_scada(group, desks, historian, options.scada, scada, credentials)
@@ -84,6 +93,20 @@ async def serve(
         journal.service("the controller stopped")
 
 
+def _require_own_outputs(loops: Sequence[ServedLoop]) -> None:
+    writers: dict[tuple[str, str, str], str] = {}
+    for loop in loops:
+        name, tags = loop.setup.config.name, loop.setup.tags
+        for tag in tags.outputs.values():
+            place = (loop.plant_url, tag.namespace or tags.namespace, tag.node)
+            if (other := writers.setdefault(place, name)) != name:
+                raise BadInputError(
+                    f"the loops {other!r} and {name!r} would both write {tag.node} at "
+                    f"{loop.plant_url}; give each its own `plant_url` in controller.toml, "
+                    "which `up` and --plant-url override"
+                )
+
+
 async def _start_scada(
     group: asyncio.TaskGroup,
     desks: Mapping[str, Desk],
@@ -92,9 +115,6 @@ async def _start_scada(
     bound: socket.socket,
     credentials: Credentials | None,
 ) -> asyncio.Task[None]:
-    """Importing and building the server takes seconds, for which control must not wait."""
-    for desk in desks.values():
-        await desk.launched.wait()
     from controller_service.station.scada.server import serve_scada
 
     ready = asyncio.Event()

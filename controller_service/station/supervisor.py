@@ -1,6 +1,7 @@
 """Starts the control process, carries its messages, and replaces it if it dies or hangs."""
 
 import asyncio
+import contextlib
 import logging
 import socket
 from collections.abc import Mapping
@@ -8,21 +9,35 @@ from collections.abc import Mapping
 from controller_service.messages import Channel, Launch, Report, SettingsChanged
 from controller_service.station.desk import Desk
 from reactor_core.processes import spawn, stop_child
+from reactor_core.scheduling import Scheduling
 
 log = logging.getLogger(__name__)
 
 _CHECK_EVERY_WALL_S = 0.5
 _SILENT_CHECKS_AT_START = 120
 _SILENT_CHECKS = 10
+_HEAD_START_WALL_S = 3.0
 _RESTART_AFTER_WALL_S = (0.0, 0.5, 2.0, 5.0)
 """By the number of starts in a row that never came to a report."""
 
 
 class Supervisor:
-    def __init__(self, desks: Mapping[str, Desk], patience_wall_s: float = 0.0) -> None:
+    def __init__(
+        self,
+        desks: Mapping[str, Desk],
+        patience_wall_s: float = 0.0,
+        scheduling: Scheduling | None = None,
+    ) -> None:
+        self._scheduling = scheduling or Scheduling()
+        self._has_reported = asyncio.Event()
         self._desks = desks
         self._extra_checks = round(patience_wall_s / _CHECK_EVERY_WALL_S)
         self._messages = 0
+
+    async def give_head_start(self) -> None:
+        """Leave the processor to the control process until it runs, or has had its chance."""
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._has_reported.wait(), _HEAD_START_WALL_S)
 
     async def run(self) -> None:
         """Keep a control process running until cancelled."""
@@ -45,7 +60,8 @@ class Supervisor:
             child = await spawn(
                 "controller_service.runtime", str(descriptor), pass_fds=[descriptor]
             )
-        channel.send(Launch(tuple(desk.attach(channel.send) for desk in self._desks.values())))
+        loops = tuple(desk.attach(channel.send) for desk in self._desks.values())
+        channel.send(Launch(loops, self._scheduling))
         relay = asyncio.create_task(self._relay(channel))
         try:
             has_hung = await self._watch(relay)
@@ -58,6 +74,7 @@ class Supervisor:
     async def _relay(self, channel: Channel) -> None:
         while isinstance(message := await channel.receive(), Report | SettingsChanged):
             self._messages += 1
+            self._has_reported.set()
             self._desks[message.loop].receive(message)
 
     async def _watch(self, relay: asyncio.Task[None]) -> bool:

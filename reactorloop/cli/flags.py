@@ -42,6 +42,14 @@ DataDir = Annotated[
     Path | None,
     flag("data-dir", "Where the controller stores. Default: your data folder, per rig."),
 ]
+RealtimePriority = Annotated[
+    int | None,
+    flag("realtime-priority", "For the control process and the emulator (Linux).", min=1, max=99),
+]
+Cpu = Annotated[
+    int | None,
+    flag("cpu", "Pin the control process and the emulator to this CPU (Linux).", min=0, max=8191),
+]
 Logs = Annotated[LogFormat, flag("log-format", "How the log on standard error is written.")]
 CredentialsFolder = Annotated[
     Path | None,

@@ -7,6 +7,7 @@ import typer
 from reactor_core.errors import BadInputError, located
 from reactor_core.logs import LogFormat, log_to_stderr
 from reactor_core.network import LOOPBACK, Endpoint, check_opcua_url
+from reactor_core.scheduling import Scheduling
 from reactorloop.cli import banner, flags
 from reactorloop.cli.launcher import command_line, require_free, run_service, run_together
 
@@ -24,6 +25,8 @@ def up(
     plant_url: flags.PlantUrl = None,
     speed: flags.Speed = None,
     data_dir: flags.DataDir = None,
+    realtime_priority: flags.RealtimePriority = None,
+    cpu: flags.Cpu = None,
     log_format: flags.Logs = LogFormat.TEXT,
     credentials: flags.CredentialsFolder = None,
     insecure: flags.Insecure = False,
@@ -48,6 +51,8 @@ def up(
         "advertise_host": advertise_host,
         "credentials": credentials,
         "insecure": insecure,
+        "realtime_priority": realtime_priority,
+        "cpu": cpu,
     }
     emulator = command_line("plant", folder, **shared, plant_port=plant_port, speed=speed)
     controller = command_line(
@@ -70,6 +75,8 @@ def plant(
     advertise_host: flags.AdvertiseHost = None,
     plant_port: flags.PlantPort = flags.PLANT_PORT,
     speed: flags.Speed = None,
+    realtime_priority: flags.RealtimePriority = None,
+    cpu: flags.Cpu = None,
     log_format: flags.Logs = LogFormat.TEXT,
     credentials: flags.CredentialsFolder = None,
     insecure: flags.Insecure = False,
@@ -91,13 +98,20 @@ def plant(
     pace = setup.config.speed if speed is None else speed
     with located("--speed"):
         check_speed(pace)
+    scheduling = Scheduling(realtime_priority, cpu)
 
     def announce() -> None:
         banner.announce_plant(endpoint, folder.name, pace)
 
     run_service(
         lambda stop: serve(
-            setup, endpoint, speed=pace, credentials=access, stop=stop, on_ready=announce
+            setup,
+            endpoint,
+            speed=pace,
+            credentials=access,
+            scheduling=scheduling,
+            stop=stop,
+            on_ready=announce,
         )
     )
 
@@ -112,6 +126,8 @@ def controller(
     plant_url: flags.PlantUrl = None,
     plant_port: flags.PlantPort = flags.PLANT_PORT,
     data_dir: flags.DataDir = None,
+    realtime_priority: flags.RealtimePriority = None,
+    cpu: flags.Cpu = None,
     log_format: flags.Logs = LogFormat.TEXT,
     credentials: flags.CredentialsFolder = None,
     insecure: flags.Insecure = False,
@@ -153,6 +169,7 @@ def controller(
         load_controller_config(folder).history,
         scada=scada,
         credentials=access,
+        scheduling=Scheduling(realtime_priority, cpu),
     )
 
     def announce() -> None:

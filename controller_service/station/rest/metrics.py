@@ -26,6 +26,8 @@ _OF_A_LOOP: dict[str, tuple[str, tuple[str, ...]]] = {
     "period_wall_seconds": ("The time between samples", ()),
     "cycles_total": ("Samples taken by this control process", ()),
     "missed_cycles_total": ("Samples skipped because their deadline had passed", ()),
+    "lateness_wall_seconds": ("From the deadline to waking, in recent samples", ("percentile",)),
+    "cycle_wall_seconds": ("From waking to the answered write, in recent samples", ("percentile",)),
     "commands_total": ("Commands that the loop has judged", ("result",)),
     "alarm_active": ("Whether an alarm is active", ("alarm", "priority")),
     "alarm_unacknowledged": ("Whether an alarm awaits acknowledgement", ("alarm", "priority")),
@@ -64,7 +66,7 @@ class _StationCollector(Collector):
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             families[name] = kind(f"reactorloop_{name}", meaning, labels=("loop", *labels))
         for loop, desk in self._desks.items():
-            for name, labels, value in (*_state(desk), *_signals(desk)):
+            for name, labels, value in (*_state(desk), *_timing(desk), *_signals(desk)):
                 if value is not None:
                     families[name].add_metric((loop, *labels), value)
         yield from families.values()
@@ -80,9 +82,6 @@ class _StationCollector(Collector):
 def _state(desk: Desk) -> Iterator[Reading]:
     yield "connected", (), desk.is_connected
     yield "speed", (), desk.speed
-    yield "period_wall_seconds", (), desk.timing.period_wall_s if desk.is_connected else None
-    yield "cycles_total", (), desk.timing.cycles
-    yield "missed_cycles_total", (), desk.timing.missed
     for mode in Mode:
         yield "mode", (mode.value,), mode is desk.record.actual_mode
     for design in desk.setup.designs:
@@ -93,6 +92,20 @@ def _state(desk: Desk) -> Iterator[Reading]:
         labels = (alarm_id, desk.alarms.definitions[alarm_id].priority)
         yield "alarm_active", labels, state.active
         yield "alarm_unacknowledged", labels, not state.acknowledged
+
+
+def _timing(desk: Desk) -> Iterator[Reading]:
+    timing = desk.timing
+    yield "cycles_total", (), timing.cycles
+    yield "missed_cycles_total", (), timing.missed
+    if desk.is_connected:
+        yield "period_wall_seconds", (), timing.period_wall_s
+        yield "lateness_wall_seconds", ("50",), timing.lateness_p50_wall_s
+        yield "lateness_wall_seconds", ("99",), timing.lateness_p99_wall_s
+        yield "lateness_wall_seconds", ("100",), timing.lateness_max_wall_s
+        yield "cycle_wall_seconds", ("50",), timing.cycle_p50_wall_s
+        yield "cycle_wall_seconds", ("99",), timing.cycle_p99_wall_s
+        yield "cycle_wall_seconds", ("100",), timing.cycle_max_wall_s
 
 
 def _signals(desk: Desk) -> Iterator[Reading]:

@@ -11,6 +11,7 @@ from controller_service.loop.commands import accepted_setpoints, options_in_effe
 from controller_service.loop.modes import Mode
 from controller_service.station.annunciator import StateName
 from controller_service.station.desk import Desk
+from controller_service.station.timing import WINDOW_SAMPLES
 from reactor_core.signals import Quality, Signal
 
 
@@ -23,6 +24,16 @@ class LoopTiming(BaseModel):
     period_wall_s: float | None = Field(description="Null while the plant is paused or away.")
     cycles: int = Field(description="Samples taken since the control process started.")
     missed: int = Field(description="Samples skipped because their deadline had passed.")
+    lateness_p50_wall_s: float | None = Field(
+        description=f"From the deadline to waking, over the last {WINDOW_SAMPLES} samples."
+    )
+    lateness_p99_wall_s: float | None
+    lateness_max_wall_s: float | None
+    cycle_p50_wall_s: float | None = Field(
+        description="From waking to the plant's answer to the write, over the same samples."
+    )
+    cycle_p99_wall_s: float | None
+    cycle_max_wall_s: float | None
 
 
 def _moment(utc: float | None) -> datetime | None:

@@ -9,8 +9,8 @@ from controller_service.config import RequestedMode
 from controller_service.loop.commands import REFERENCE_FILTER
 from controller_service.loop.modes import Mode
 from controller_service.loop.setup import LoopSetup
-from controller_service.messages import Timing
 from controller_service.station.conditions import all_definitions
+from controller_service.station.timing import TimingSummary
 from reactor_core.access import Role
 from reactor_core.opcua.tags import Catalog, DataType, Tag
 from reactor_core.signals import Quality, Signal
@@ -122,8 +122,8 @@ def _options(setup: LoopSetup) -> Iterable[str]:
 
 def _timing() -> Iterator[Tag]:
     """Counts are Doubles too: a UInt32 would overflow, and many tools cannot show a UInt64."""
-    hints = get_type_hints(Timing)
-    for name in (field.name for field in fields(Timing)):
+    hints = get_type_hints(TimingSummary)
+    for name in (field.name for field in fields(TimingSummary)):
         kinds = {hints[name], *get_args(hints[name])}
         plain = DataType.STRING if str in kinds else DataType.DOUBLE
         data_type = DataType.BOOLEAN if bool in kinds else plain

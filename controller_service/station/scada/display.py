@@ -70,7 +70,8 @@ class Display:
             name: Qualified(value, STATUS_OF_QUALITY[Quality.BAD if value is None else quality])
             for name, (value, quality) in record.measurements.items()
         }
-        timing = {name: getattr(desk.timing, name) for name in desk.timing.__dataclass_fields__}
+        summary = desk.timing
+        timing = {name: getattr(summary, name) for name in summary.__dataclass_fields__}
         return {
             ids.SETPOINTS: {**({} if is_offline else record.setpoints), **settings.setpoints},
             ids.WORKING_SETPOINTS: {} if is_offline else record.setpoints,
