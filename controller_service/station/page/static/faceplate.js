@@ -1,0 +1,96 @@
+// A faceplate for each controlled variable, then one for each output.
+
+import { analogBar, scaleAround } from "./bar.js";
+import { entryForm } from "./commands.js";
+import { byId, html, setAttributes, setText } from "./dom.js";
+import { brief, fixed } from "./format.js";
+import { alarmSymbol } from "./symbols.js";
+
+const range = ({ low, high }) => `${brief(low)} to ${brief(high)}`;
+
+function plate(kind, name, { unit, description }, ...rest) {
+  const value = html("span", { class: "value reading" });
+  const symbol = alarmSymbol();
+  const title = html("h3", {}, name, html("span", { class: "note", title: description }, description));
+  const readout = html("p", { class: "readout" }, symbol.node, value, html("span", { class: "note" }, unit));
+  const attributes = { class: "block faceplate", role: "group", "aria-label": `${kind} ${name}` };
+  const node = html("div", attributes, html("div", { class: "title" }, title, readout), ...rest);
+  return { node, value, symbol };
+}
+
+function facts(...terms) {
+  const cells = terms.map(() => html("dd", { class: "value" }));
+  const pairs = terms.map((term, index) => html("div", {}, html("dt", {}, term), cells[index]));
+  return [html("dl", { class: "facts" }, ...pairs), ...cells];
+}
+
+function variablePlate(loop, name, signal) {
+  const bar = analogBar();
+  const entry = entryForm(loop, "setpoints", name, `New set-point of ${name}`, { hasRamp: true });
+  const [list, target, working, quality] = facts("◆ Set-point", "◇ Working", "Quality");
+  const { node, value, symbol } = plate("Variable", name, signal, bar.node, list, entry.node);
+  let innerOf = null; // the design that gave this variable a set-point, remembered through an outage
+
+  function update() {
+    const { state, signals } = loop;
+    const [setpoint, ramp] = [state.setpoints[name], state.working_setpoints[name]];
+    if (ramp != null) innerOf = state.design;
+    const isOperators = Object.hasOwn(state.setpoints, name);
+    node.hidden = !isOperators && innerOf !== state.design;
+    if (node.hidden) return;
+
+    const [reading, decimals] = [loop.measurement(name), loop.decimals(name)];
+    setText(value, fixed(reading.value, decimals));
+    setText(target, isOperators ? fixed(setpoint, decimals) : "cascade");
+    setText(working, fixed(ramp, decimals));
+    setText(quality, reading.quality);
+    setAttributes(node, { "data-quality": reading.quality });
+    symbol.show(loop.alarmOf(name));
+
+    const accepted = signals.setpoints[name];
+    const band = accepted ? [accepted.low, accepted.high] : [];
+    const limits = loop.limitsOf(name);
+    bar.update({
+      scale: scaleAround([...band, ...limits.map(({ limit }) => limit)], signal),
+      band,
+      limits,
+      alarms: state.alarms,
+      value: reading.value,
+      setpoint,
+      ramp,
+      deviation: loop.limitsOf(name, ["deviation"])[0]?.limit,
+    });
+    entry.node.hidden = !isOperators;
+    entry.update(isOperators, accepted ? `set-point, ${range(accepted)}` : "");
+  }
+  return { node, update };
+}
+
+function outputPlate(loop, name, signal) {
+  const bar = analogBar();
+  const entry = entryForm(loop, "outputs", name, `New output ${name}`);
+  const { node, value, symbol } = plate("Output", name, signal, bar.node, entry.node);
+
+  function update() {
+    const { state, signals } = loop;
+    const { auto_low, auto_high } = signals.outputs[name];
+    setText(value, fixed(state.outputs[name], loop.decimals(name)));
+    symbol.show(loop.alarmOf(name));
+    const scale = { low: signal.low, high: signal.high };
+    bar.update({ scale, band: [auto_low, auto_high], value: state.outputs[name] });
+    const isManual = state.mode === "manual";
+    entry.update(isManual, isManual ? `output, ${range(signal)}` : "output, only in manual");
+  }
+  return { node, update };
+}
+
+export function faceplates(loop) {
+  const { measurements, outputs, setpoints } = loop.signals;
+  const inOrder = Object.keys(measurements).sort((a, b) => (b in setpoints) - (a in setpoints));
+  const plates = [
+    ...inOrder.map((name) => variablePlate(loop, name, measurements[name])),
+    ...Object.entries(outputs).map(([name, signal]) => outputPlate(loop, name, signal)),
+  ];
+  byId("faceplates").append(...plates.map(({ node }) => node));
+  return () => plates.forEach(({ update }) => update());
+}

@@ -1,0 +1,116 @@
+// Turns rows into what Plotly draws: one strip for each signal, over one time axis.
+
+import { iso } from "./format.js";
+
+const [INK, SOFT, GRID, PAPER] = ["#20262c", "#59626b", "#dcdfe2", "#f7f8f9"];
+const STRIP_GAP = 0.035;
+const MOST_MODE_BANDS = 40;
+
+/** Plotly reads tags in its labels. */
+const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+/** Without a zone, since Plotly would show a number in the browser's. */
+const plotTime = (at) => iso(at).slice(0, -1);
+
+/** Never so narrow that sensor noise looks like an upset. */
+function rangeOf(values, signal, setpoint) {
+  const known = values.filter((value) => value != null);
+  if (!known.length) return [(setpoint ?? signal).low, (setpoint ?? signal).high];
+  const [low, high] = [Math.min(...known), Math.max(...known)];
+  const least = setpoint ? 0.2 * (setpoint.high - setpoint.low) : 0.01 * (signal.high - signal.low);
+  const half = 0.6 * Math.max(high - low, least);
+  return [(low + high) / 2 - half, (low + high) / 2 + half];
+}
+
+function curves(name, rows, isOutput) {
+  const column = (prefix) => rows.map((row) => row[`${prefix}.${name}`] ?? null);
+  if (isOutput) return [{ name, y: column("out"), line: { color: SOFT, width: 1.5, shape: "hv" } }];
+  const good = column("pv").map((value, i) => (rows[i][`quality.${name}`] === "good" ? value : null));
+  return [
+    { name: `${name} set-point`, y: column("sp"), line: { color: SOFT, width: 1.2, dash: "5px,3px", shape: "hv" } },
+    { name, y: good, line: { color: INK, width: 1.8 } },
+  ];
+}
+
+/** A shaded band, with its word, for each stretch that was not in auto. */
+function modeBands(rows) {
+  const stretches = [];
+  for (const { at, actual_mode: mode } of rows) {
+    const last = stretches.at(-1);
+    if (last && (mode || last.mode === "offline")) last.to = at;
+    if (!last || last.mode !== mode) stretches.push({ mode, from: at, to: at });
+  }
+  const shaded = stretches.filter(({ mode, from, to }) => mode && mode !== "auto" && to - from > 100);
+  return shaded.slice(-MOST_MODE_BANDS).map(({ mode, from, to }) => ({
+    type: "rect",
+    yref: "paper",
+    x0: plotTime(from),
+    x1: plotTime(to),
+    y0: 0,
+    y1: 1,
+    fillcolor: "rgba(32, 38, 44, 0.08)",
+    line: { width: 0 },
+    label: { text: asText(mode), textposition: "top left", font: { size: 11, color: SOFT } },
+  }));
+}
+
+export function trendFigure(loop, names, rows, from, to) {
+  const { measurements, outputs, setpoints } = loop.signals;
+  const x = rows.map(({ at }) => plotTime(at));
+  const axis = { gridcolor: GRID, zeroline: false, showline: true, mirror: true, linecolor: "#b9bec4" };
+  const layout = {
+    margin: { l: 78, r: 14, t: 8, b: 24 },
+    font: { family: getComputedStyle(document.body).fontFamily, size: 11, color: SOFT },
+    paper_bgcolor: "rgba(0, 0, 0, 0)",
+    plot_bgcolor: PAPER,
+    showlegend: false,
+    hovermode: "x unified",
+    hoversubplots: "axis",
+    shapes: modeBands(rows),
+    annotations: [],
+    xaxis: {
+      ...axis,
+      type: "date",
+      range: [plotTime(from), plotTime(to)],
+      anchor: `y${names.length > 1 ? names.length : ""}`,
+      mirror: "all",
+      tickformat: to - from > 3 * 3600_000 ? "%d %b %H:%M" : "%H:%M:%S",
+      hoverformat: "%Y-%m-%d %H:%M:%S UTC",
+      nticks: 7,
+    },
+  };
+  const pitch = (1 + STRIP_GAP) / names.length;
+  const data = names.flatMap((name, strip) => {
+    const signal = outputs[name] ?? measurements[name];
+    const suffix = strip ? strip + 1 : "";
+    const drawn = curves(name, rows, signal === outputs[name]);
+    const domain = [Math.max(1 - (strip + 1) * pitch + STRIP_GAP, 0), 1 - strip * pitch];
+    layout[`yaxis${suffix}`] = {
+      ...axis,
+      domain,
+      range: rangeOf(drawn.flatMap(({ y }) => y), signal, setpoints[name]),
+      fixedrange: true,
+      nticks: 5,
+      exponentformat: "none",
+      hoverformat: `.${loop.decimals(name)}f`,
+    };
+    layout.annotations.push({
+      text: `<b>${asText(name)}</b> ${asText(signal.unit)}`,
+      textangle: -90,
+      font: { size: 12, color: INK },
+      showarrow: false,
+      xref: "paper",
+      yref: "paper",
+      x: 0,
+      xshift: -72,
+      y: (domain[0] + domain[1]) / 2,
+      yanchor: "middle",
+    });
+    for (const { limit } of loop.limitsOf(name)) {
+      const ends = { xref: "paper", x0: 0, x1: 1, yref: `y${suffix}`, y0: limit, y1: limit };
+      layout.shapes.push({ type: "line", ...ends, line: { color: SOFT, width: 1, dash: "1px,3px" } });
+    }
+    return drawn.map((curve) => ({ ...curve, x, yaxis: `y${suffix}`, mode: "lines", connectgaps: false }));
+  });
+  return { data, layout };
+}

@@ -1,0 +1,165 @@
+// The trend panel: which period and signals it shows, live or from the history.
+
+import { address, download, explain, stationNow } from "./api.js";
+import { byId, html, setAttributes, setText } from "./dom.js";
+import { iso } from "./format.js";
+import { storedToken } from "./login.js";
+import { trendFigure } from "./trend-figure.js";
+import { TrendRows } from "./trend-rows.js";
+
+const REDRAW_MS = 1000;
+const TIDY_MS = 30_000;
+const LENGTHS_MIN = { "1 min": 1, "2 min": 2, "10 min": 10, "1 h": 60, "8 h": 480, "24 h": 1440 };
+const FIRST_LENGTH = "2 min";
+const MOST_PENS_AT_FIRST = 4;
+const PLOT_OPTIONS = { displayModeBar: false, doubleClick: false, showTips: false };
+
+/** It is large, so the rest of the page does not wait for it. */
+function loadPlotly() {
+  return new Promise((resolve, reject) => {
+    const script = html("script", { src: "page/plotly.min.js" });
+    script.addEventListener("load", () => resolve(window.Plotly));
+    script.addEventListener("error", reject);
+    document.head.append(script);
+  });
+}
+
+export class Trends {
+  #loop;
+  #rows;
+  #pens;
+  #plotly = null;
+  #lengthMs = 60_000 * LENGTHS_MIN[FIRST_LENGTH];
+  #end = null; // null while live
+  #isDragging = false;
+
+  constructor(loop) {
+    this.#loop = loop;
+    this.#rows = new TrendRows(loop);
+    this.#buildPens();
+    this.#bindControls();
+    setInterval(() => this.#isLive && this.#draw(), REDRAW_MS);
+    setInterval(() => this.#isLive && this.#rows.isCrowded && this.#load(true), TIDY_MS);
+    new ResizeObserver(() => this.#draw()).observe(byId("plot"));
+  }
+
+  add(state) {
+    this.#rows.add(state);
+  }
+
+  addGap() {
+    this.#rows.addGap();
+  }
+
+  /** After each connection: the history has what the stream missed. */
+  async reload() {
+    await Promise.all([this.#load(), this.#plotly ?? this.#startPlot()]);
+  }
+
+  get #isLive() {
+    return this.#end == null;
+  }
+
+  get #period() {
+    // The station's clock is known to a few seconds only, and the newest sample must show.
+    const end = this.#end ?? Math.max(stationNow(), Date.parse(this.#loop.state.utc) || 0);
+    return [end - this.#lengthMs, end];
+  }
+
+  async #startPlot() {
+    try {
+      this.#plotly = await loadPlotly();
+    } catch {
+      return setText(byId("trend-problem"), "The script that draws trends could not be loaded.");
+    }
+    await this.#draw();
+    byId("plot").on?.("plotly_relayout", (change) => {
+      const [from, to] = [0, 1].map((i) => Date.parse(`${change[`xaxis.range[${i}]`]}Z`.replace(" ", "T")));
+      if (to > from) this.#show(to, Math.max(to - from, 1000));
+    });
+  }
+
+  #buildPens() {
+    const { measurements, outputs, setpoints } = this.#loop.signals;
+    const main = [...Object.keys(measurements).filter((name) => name in setpoints), ...Object.keys(outputs)];
+    this.#pens = [...new Set([...main, ...Object.keys(measurements)])].map((name) => {
+      const pen = html("input", { type: "checkbox", value: name });
+      pen.checked = main.slice(0, MOST_PENS_AT_FIRST).includes(name);
+      pen.addEventListener("change", () => {
+        pen.checked ||= !this.#pens.some(({ checked }) => checked);
+        this.#draw();
+      });
+      byId("pens").append(html("label", {}, pen, name));
+      return pen;
+    });
+  }
+
+  #bindControls() {
+    const on = (id, type, action) => byId(id).addEventListener(type, action);
+    const length = byId("trend-length");
+    for (const [label, minutes] of Object.entries(LENGTHS_MIN)) {
+      length.append(html("option", { value: 60_000 * minutes }, label));
+    }
+    length.append(html("option", { value: "", hidden: "" }, "zoomed"));
+    length.value = this.#lengthMs;
+    const shift = (direction) => this.#show(this.#period[1] + (direction * this.#lengthMs) / 2);
+    on("trend-length", "change", () => this.#show(this.#end, Number(length.value) || undefined));
+    on("trend-earlier", "click", () => shift(-1));
+    on("trend-later", "click", () => shift(1));
+    on("trend-live", "click", () => this.#show(this.#isLive ? this.#period[1] - 1 : null));
+    on("trend-end", "change", ({ target }) => {
+      const end = Date.parse(`${target.value}Z`);
+      if (end > 0) this.#show(end);
+    });
+    on("trend-csv", "click", (event) => {
+      if (!storedToken()) return;
+      event.preventDefault();
+      download(this.#csvPath, `${this.#loop.name}-history.csv`).catch((error) =>
+        setText(byId("trend-problem"), `Not saved: ${explain(error)}`),
+      );
+    });
+    // A redraw would cancel a zoom that is being dragged.
+    on("plot", "pointerdown", () => (this.#isDragging = true));
+    for (const type of ["pointerup", "pointercancel"]) {
+      window.addEventListener(type, () => (this.#isDragging = false));
+    }
+  }
+
+  get #csvPath() {
+    const [from, to] = this.#period.map(iso);
+    return this.#loop.path(`history?${new URLSearchParams({ format: "csv", from, to })}`);
+  }
+
+  #show(end, lengthMs = this.#lengthMs) {
+    const now = Math.max(stationNow(), Date.parse(this.#loop.state.utc) || 0);
+    this.#end = end == null || end >= now ? null : end;
+    this.#lengthMs = lengthMs;
+    const isListed = Object.values(LENGTHS_MIN).includes(lengthMs / 60_000);
+    byId("trend-length").value = isListed ? lengthMs : "";
+    setAttributes(byId("trend-live"), { "aria-pressed": this.#isLive });
+    this.#rows.clear();
+    this.#load();
+  }
+
+  async #load(onlyNew = false) {
+    try {
+      await this.#rows.load(...this.#period, { isLive: this.#isLive, onlyNew });
+      setText(byId("trend-problem"), "");
+    } catch (error) {
+      setText(byId("trend-problem"), `The history cannot be read: ${explain(error)}`);
+    }
+    this.#draw();
+  }
+
+  async #draw() {
+    const [from, to] = this.#period;
+    const [plot, endField] = [byId("plot"), byId("trend-end")];
+    byId("trend-csv").href = address(this.#csvPath);
+    if (document.activeElement !== endField) endField.value = iso(to).slice(0, 19);
+    if (!this.#plotly || this.#isDragging || (document.hidden && plot.data)) return;
+    const names = this.#pens.filter(({ checked }) => checked).map(({ value }) => value);
+    const { data, layout } = trendFigure(this.#loop, names, this.#rows.between(from, to, this.#isLive), from, to);
+    const size = { width: plot.clientWidth, height: plot.clientHeight };
+    await this.#plotly.react(plot, data, { ...layout, ...size }, PLOT_OPTIONS);
+  }
+}
