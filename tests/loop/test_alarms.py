@@ -1,5 +1,7 @@
 """Alarm conditions, as the loop judges them without any I/O."""
 
+import itertools
+
 import pytest
 
 from controller_service.config import AlarmConfig
@@ -9,6 +11,7 @@ from controller_service.loop.setup import set_up_loop
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse
 from reactor_core.signals import NO_READING, Quality, Reading
+from reactorloop.rigs import shipped_rigs
 from tests.support.loops import ClosedLoop, loop_setup, with_config
 
 
@@ -96,16 +99,45 @@ def test_a_wrong_alarm_is_refused(alarms, complaint):
         with_alarms(*alarms)
 
 
-@pytest.mark.parametrize(
-    "design",
-    [
-        pytest.param(name, marks=() if name == "sector-lqi2" else pytest.mark.reference)
-        for name in loop_setup().designs  # sector-lqi2 comes closest to the limits
-    ],
-)
-def test_the_shipped_alarms_are_quiet_through_the_largest_steps(design):
-    rig = ClosedLoop()
-    rig.command(design=design)
-    for target in (0.9, 1.2, 0.9):
-        rig.command(setpoints={"cB": target})
-        assert {alarm for record in rig.run(360) for alarm in record.alarms} == set()
+TRIPS_THE_PLANT = {("exothermic", "robust-pi-iterative")}  # as the rig's page warns
+
+
+def corners(rig):
+    setpoints = loop_setup(rig).setpoints
+    ends = [(signal.low, signal.high) for signal in setpoints.values()]
+    return [dict(zip(setpoints, corner, strict=True)) for corner in itertools.product(*ends)]
+
+
+def alarms_through(rig, design, targets):
+    """Each target is held for longer than any alarm's delay."""
+    closed = ClosedLoop(rig=rig)
+    closed.command(design=design)
+    longest_s = max(alarm.delay_s for alarm in alarm_definitions(loop_setup(rig)).values())
+    samples = round(1.1 * longest_s / loop_setup(rig).designs[design].design.sample_time_s)
+    raised = set()
+    for target in targets:
+        closed.command(setpoints=target)
+        raised.update(*(record.alarms for record in closed.run(samples)))
+    return raised
+
+
+@pytest.mark.parametrize("rig", shipped_rigs())
+def test_a_shipped_rig_watches_each_controlled_variable_and_is_quiet_through_a_step(rig):
+    setup = loop_setup(rig)
+    watched = {alarm.signal for alarm in setup.config.alarms if alarm.kind == "deviation"}
+    assert watched == set(setup.setpoints)
+    lowest, *_, highest = corners(rig)
+    assert alarms_through(rig, setup.config.design, [lowest, highest]) == set()
+
+
+@pytest.mark.reference
+@pytest.mark.parametrize("rig", shipped_rigs())
+def test_the_shipped_alarms_are_quiet_between_all_corners_with_every_design(rig):
+    targets = [end for step in itertools.combinations(corners(rig), 2) for end in (*step, step[0])]
+    targets = [target for target, _ in itertools.groupby(targets)]
+    for design in loop_setup(rig).designs:
+        raised = alarms_through(rig, design, targets)
+        if (rig, design) in TRIPS_THE_PLANT:
+            assert {"Tr_high", "plant_trip"} <= raised
+        else:
+            assert raised == set(), design
