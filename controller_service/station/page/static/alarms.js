@@ -16,7 +16,13 @@ function alarmRow(loop, id, acknowledge) {
   const [message, detail, note] = [html("strong"), html("p"), html("p", { class: "note" })];
   const button = html("button", { "aria-label": `Acknowledge ${id}` }, "Ack");
   button.addEventListener("click", () => acknowledge([id]));
-  const node = html("li", { "data-alarm": id }, symbol.node, html("div", {}, message, detail, note), button);
+  const node = html(
+    "li",
+    { "data-alarm": id },
+    symbol.node,
+    html("div", {}, message, detail, note),
+    button,
+  );
 
   function update(alarm) {
     const time = alarm.raised_utc ? ` · ${clockTime(alarm.raised_utc, stationNow())}` : "";

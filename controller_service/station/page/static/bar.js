@@ -3,12 +3,14 @@
 import { html, setAttributes, whenChanged } from "./dom.js";
 import { brief } from "./format.js";
 
-const LABEL_GAP_PERCENT = 11;
+const LABEL_GAP_PERCENT = 13;
+
+export const wholeRange = ({ low, high }) => ({ low, high, isWhole: true });
 
 /** The stretch that holds `marks` with a margin, within the signal's range. */
 export function scaleAround(marks, signal) {
   const [low, high] = [Math.min(...marks), Math.max(...marks)];
-  if (!(high > low)) return { low: signal.low, high: signal.high };
+  if (!(high > low)) return wholeRange(signal);
   const margin = 0.15 * (high - low);
   return { low: Math.max(low - margin, signal.low), high: Math.min(high + margin, signal.high) };
 }
@@ -32,10 +34,10 @@ function drawScale(scale, band, limits) {
     const ends = kind === "low" ? [scale.low, limit] : [limit, scale.high];
     return place(html("span", { class: "zone", "data-alarm": id }), scale, ...ends);
   });
+  const ends = scale.isWhole ? [scale.low, scale.high] : [];
   const marks = [
     ...limits.map(({ kind, limit }) => [limit, `${kind === "low" ? "L" : "H"} ${brief(limit)}`]),
-    ...[...band, ...(limits.length ? [] : [scale.low, scale.high])]
-      .map((value) => [value, brief(value, 4)]),
+    ...[...ends, ...band].map((value) => [value, brief(value, 4)]),
   ];
   const taken = [];
   const labels = marks.flatMap(([value, text]) => {
@@ -61,7 +63,16 @@ export function analogBar() {
   const node = html("div", attributes, fixedParts, tolerance, working, target, pointer);
   const redraw = whenChanged((...layout) => fixedParts.replaceChildren(...drawScale(...layout)));
 
-  function update({ scale, band = [], limits = [], alarms = [], value, setpoint, ramp, deviation }) {
+  function update({
+    scale,
+    band = [],
+    limits = [],
+    alarms = [],
+    value,
+    setpoint,
+    ramp,
+    deviation,
+  }) {
     redraw(scale, band, limits);
     for (const zone of fixedParts.querySelectorAll(".zone")) {
       const alarm = alarms.find(({ id, active }) => active && id === zone.dataset.alarm);
@@ -69,6 +80,10 @@ export function analogBar() {
     }
     const hasTolerance = ramp != null && deviation != null;
     place(tolerance, scale, hasTolerance ? ramp - deviation : null, ramp + deviation);
+    setAttributes(tolerance, {
+      "data-open-low": ramp - deviation < scale.low ? "" : null,
+      "data-open-high": ramp + deviation > scale.high ? "" : null,
+    });
     place(working, scale, ramp);
     place(target, scale, setpoint);
     place(pointer, scale, value);

@@ -33,7 +33,10 @@ export function permit(control, loop, role, isPossible = true) {
 export function entryForm(loop, route, name, label, { hasRamp = false } = {}) {
   const textField = (attributes) => html("input", { autocomplete: "off", ...attributes });
   const field = textField({ "aria-label": label });
-  const ramp = textField({ "aria-label": `Ramp of ${name}, in plant seconds`, placeholder: "ramp, s" });
+  const ramp = textField({
+    "aria-label": `Ramp of ${name}, in plant seconds`,
+    placeholder: "ramp, s",
+  });
   const button = html("button", { "aria-label": `Set ${name}` }, "Set");
   const line = refusalLine();
   const row = html("div", { class: "entry" }, field, hasRamp ? ramp : null, button);

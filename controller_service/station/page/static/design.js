@@ -2,7 +2,7 @@
 
 import { permit, refusalLine, send } from "./commands.js";
 import { byId, html, setText, whenChanged } from "./dom.js";
-import { brief, inWords } from "./format.js";
+import { brief } from "./format.js";
 
 const CLAIMS = {
   common_lyapunov: "common Lyapunov matrix",
@@ -38,9 +38,12 @@ export function designChoice(loop) {
     setText(about, description);
     setText(claim, `Certificate: ${CLAIMS[certificate.claim] ?? certificate.claim}`);
     const rows = [
-      ["Law", law],
-      ["Sample time", `${brief(sample_time_s)} s`],
-      ...Object.entries(certificate.findings).map(([name, x]) => [inWords(name), brief(x, 4)]),
+      ["law", law],
+      ["sample time", `${brief(sample_time_s)} s`],
+      ...Object.entries(certificate.findings).map(([name, x]) => [
+        name.replaceAll("_", " "),
+        brief(x, 4),
+      ]),
     ].map(([term, text]) => html("div", {}, html("dt", {}, term), html("dd", {}, text)));
     evidence.replaceChildren(
       html("p", {}, certificate.statement),
@@ -60,7 +63,10 @@ export function designChoice(loop) {
     if (!shown) return;
     if (select.value !== shown.name) select.value = shown.name;
     certify(shown);
-    setText(learned, shown.has_learned ? "It has learned: the certificate is not about the running gains." : "");
+    setText(
+      learned,
+      shown.has_learned ? "It has learned: the certificate is not about the running gains." : "",
+    );
   }
   return update;
 }

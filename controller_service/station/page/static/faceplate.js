@@ -1,6 +1,6 @@
 // A faceplate for each controlled variable, then one for each output.
 
-import { analogBar, scaleAround } from "./bar.js";
+import { analogBar, scaleAround, wholeRange } from "./bar.js";
 import { entryForm } from "./commands.js";
 import { byId, html, setAttributes, setText } from "./dom.js";
 import { brief, fixed } from "./format.js";
@@ -11,8 +11,14 @@ const range = ({ low, high }) => `${brief(low)} to ${brief(high)}`;
 function plate(kind, name, { unit, description }, ...rest) {
   const value = html("span", { class: "value reading" });
   const symbol = alarmSymbol();
-  const title = html("h3", {}, name, html("span", { class: "note", title: description }, description));
-  const readout = html("p", { class: "readout" }, symbol.node, value, html("span", { class: "note" }, unit));
+  const title = html("h3", {}, name, html("span", { class: "note" }, description));
+  const readout = html(
+    "p",
+    { class: "readout" },
+    symbol.node,
+    value,
+    html("span", { class: "note" }, unit),
+  );
   const attributes = { class: "block faceplate", role: "group", "aria-label": `${kind} ${name}` };
   const node = html("div", attributes, html("div", { class: "title" }, title, readout), ...rest);
   return { node, value, symbol };
@@ -76,7 +82,7 @@ function outputPlate(loop, name, signal) {
     const { auto_low, auto_high } = signals.outputs[name];
     setText(value, fixed(state.outputs[name], loop.decimals(name)));
     symbol.show(loop.alarmOf(name));
-    const scale = { low: signal.low, high: signal.high };
+    const scale = wholeRange(signal);
     bar.update({ scale, band: [auto_low, auto_high], value: state.outputs[name] });
     const isManual = state.mode === "manual";
     entry.update(isManual, isManual ? `output, ${range(signal)}` : "output, only in manual");

@@ -22,7 +22,9 @@ export class Loop {
   /** Fetches what changes only with a restart of the station. */
   async describe() {
     const paths = ["me", this.path("alarms"), this.path("profiles")];
-    [this.user, this.alarmDefinitions, this.plant] = await Promise.all(paths.map((p) => getJson(p)));
+    [this.user, this.alarmDefinitions, this.plant] = await Promise.all(
+      paths.map((p) => getJson(p)),
+    );
     await this.describeDesign();
   }
 
@@ -66,6 +68,8 @@ export class Loop {
   }
 
   limitsOf(name, kinds = ["low", "high"]) {
-    return this.alarmDefinitions.filter(({ signal, kind }) => signal === name && kinds.includes(kind));
+    return this.alarmDefinitions.filter(
+      ({ signal, kind }) => signal === name && kinds.includes(kind),
+    );
   }
 }

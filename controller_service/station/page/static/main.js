@@ -6,6 +6,7 @@ import { designChoice } from "./design.js";
 import { byId, setText, whenChanged } from "./dom.js";
 import { eventLog } from "./events.js";
 import { faceplates } from "./faceplate.js";
+import { useSpareRoom } from "./fit.js";
 import { loggedIn, showUser } from "./login.js";
 import { Loop } from "./loop.js";
 import { modeSwitch } from "./mode.js";
@@ -71,7 +72,7 @@ async function follow(loop, trends) {
       await readStream(loop.path("stream"), receive);
       loop.lost = "the controller has stopped";
     } catch (error) {
-      loop.lost = explain(error);
+      loop.lost = document.hidden ? "this tab was hidden" : explain(error);
     }
     trends.addGap();
     await Promise.all([loggedIn(), visible(), pause(RETRY_MS)]);
@@ -87,9 +88,13 @@ const updates = PANELS.map((build) => build(loop));
 const redescribe = () => loop.lost || loop.describeDesign().catch(() => {});
 const followDesign = whenChanged(redescribe);
 setInterval(redescribe, REDESCRIBE_MS);
-setInterval(() => {
+
+function redraw() {
   document.body.dataset.link = loop.link;
   followDesign(loop.state.design, loop.state.options);
   for (const update of updates) update();
-}, REDRAW_MS);
+}
+redraw();
+useSpareRoom();
+setInterval(redraw, REDRAW_MS);
 follow(loop, new Trends(loop));

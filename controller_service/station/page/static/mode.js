@@ -22,10 +22,19 @@ export function modeSwitch(loop) {
   const reason = html("p", { id: "reason" });
   const symbol = alarmSymbol();
   const captioned = (caption, node) => html("div", {}, html("p", { class: "note" }, caption), node);
-  const choice = html("div", { class: "choice", role: "group", "aria-label": "Requested mode" }, ...buttons);
+  const choice = html(
+    "div",
+    { class: "choice", role: "group", "aria-label": "Requested mode" },
+    ...buttons,
+  );
   const shown = html("p", { class: "actual" }, symbol.node, actual);
   byId("mode").append(
-    html("div", { class: "modes" }, captioned("Requested mode", choice), captioned("Actual mode", shown)),
+    html(
+      "div",
+      { class: "modes" },
+      captioned("Requested mode", choice),
+      captioned("Actual mode", shown),
+    ),
     reason,
     line,
   );
@@ -38,7 +47,7 @@ export function modeSwitch(loop) {
     }
     setText(actual, lost ? "Unknown" : inWords(state.actual_mode));
     const release = state.actual_mode === "failsafe" ? " Request a mode to release it." : "";
-    setText(reason, state.reason && !lost ? `${inWords(state.reason)}.${release}` : "");
+    setText(reason, state.reason && !lost ? `Reason: ${state.reason}.${release}` : "");
     const explains = ALARM_OF_MODE[state.actual_mode];
     symbol.show(lost ? null : state.alarms.find((alarm) => alarm.active && explains?.(alarm)));
   };

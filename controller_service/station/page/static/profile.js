@@ -20,16 +20,27 @@ function axisFor(values) {
 
 function chart(unit, curves, { left, right, top, bottom }) {
   const text = (name, x, y, words) => svg("text", { class: `caption ${name}`, x, y }, words);
-  const frame = svg("rect", { class: "frame", x: left, y: top, width: right - left, height: bottom - top });
+  const frame = svg("rect", {
+    class: "frame",
+    x: left,
+    y: top,
+    width: right - left,
+    height: bottom - top,
+  });
   const known = curves.filter(({ values }) => values?.length);
-  if (!known.length) return [frame, text("centred", (left + right) / 2, (top + bottom) / 2 + 4, "unknown")];
+  if (!known.length)
+    return [frame, text("centred", (left + right) / 2, (top + bottom) / 2 + 4, "unknown")];
 
   const [low, high] = axisFor(known.flatMap(({ values }) => values));
   const yOf = (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
   const lines = known.map(({ name, description, values }, index) => {
     const xOf = (cell) => left + ((cell + 0.5) / values.length) * (right - left);
     const points = values.map((value, cell) => `${xOf(cell).toFixed(1)},${yOf(value).toFixed(1)}`);
-    const look = { class: "curve", "data-profile": name, "stroke-dasharray": DASHES[index % DASHES.length] };
+    const look = {
+      class: "curve",
+      "data-profile": name,
+      "stroke-dasharray": DASHES[index % DASHES.length],
+    };
     return svg("polyline", { ...look, points: points.join(" ") }, svg("title", {}, description));
   });
   let lastY = top - 4;
@@ -43,7 +54,7 @@ function chart(unit, curves, { left, right, top, bottom }) {
     frame,
     text("ending", left - 5, top + 10, brief(high)),
     text("ending", left - 5, bottom, brief(low)),
-    text("ending unit", left - 5, (top + bottom) / 2 + 5, unit),
+    text("ending", left - 5, (top + bottom) / 2 + 5, unit),
     ...lines,
     ...labels,
   ];

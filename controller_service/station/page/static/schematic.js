@@ -12,13 +12,17 @@ const LINE_LENGTH = 28;
 
 /** At most two lines, since SVG does not wrap text. */
 function wrap(text) {
-  const lines = text.match(new RegExp(`\\S.{0,${LINE_LENGTH - 1}}(?=\\s|$)|\\S{${LINE_LENGTH}}`, "g")) ?? [];
+  const lines =
+    text.match(new RegExp(`\\S.{0,${LINE_LENGTH - 1}}(?=\\s|$)|\\S{${LINE_LENGTH}}`, "g")) ?? [];
   return lines.length > 2 ? [lines[0], `${lines[1]}…`] : lines;
 }
 
 /** `y` is the middle of the value's line. `read` gives `{value, quality}`. */
 function valueTag(loop, signal, x, y, read) {
-  const [value, after] = [svg("tspan", { class: "value reading", dx: 8 }), svg("tspan", { class: "caption", dx: 5 })];
+  const [value, after] = [
+    svg("tspan", { class: "value reading", dx: 8 }),
+    svg("tspan", { class: "caption", dx: 5 }),
+  ];
   const symbol = alarmSymbol({ x: x + 158, y: y - 13, width: 26, height: 26 });
   const node = svg(
     "g",
@@ -75,7 +79,9 @@ export function schematic(loop) {
   for (const { signal, y } of inlets.filter((inlet) => inlet.signal)) {
     const read = () => ({ value: loop.state.outputs[signal.name] });
     parts.push(actuator(y, signal));
-    live.push(valueTag(loop, signal, 14, y - 41 - 15 * (wrap(signal.description).length - 0.5), read));
+    live.push(
+      valueTag(loop, signal, 14, y - 41 - 15 * (wrap(signal.description).length - 0.5), read),
+    );
   }
   const pitch = Math.min((height - 56) / measurements.length, 104);
   measurements.forEach((signal, row) => {
@@ -89,12 +95,23 @@ export function schematic(loop) {
 
   const arrow = svg(
     "marker",
-    { id: "arrow", viewBox: "0 0 10 10", refX: 2, refY: 5, markerWidth: 3.5, markerHeight: 3.5, orient: "auto" },
+    {
+      id: "arrow",
+      viewBox: "0 0 10 10",
+      refX: 2,
+      refY: 5,
+      markerWidth: 3.5,
+      markerHeight: 3.5,
+      orient: "auto",
+    },
     svg("path", { d: "M0 0l10 5-10 5z" }),
   );
   const frame = { viewBox: `0 0 ${WIDTH} ${height}`, role: "group", "aria-label": "Schematic" };
   const estimates = estimateList(loop);
-  byId("schematic").append(svg("svg", frame, arrow, ...parts, ...live.map(({ node }) => node)), estimates.node);
+  byId("schematic").append(
+    svg("svg", frame, arrow, ...parts, ...live.map(({ node }) => node)),
+    estimates.node,
+  );
   setText(byId("model"), plant.model ?? "no model");
   return () => [...live, estimates].forEach(({ update }) => update());
 }

@@ -28,6 +28,8 @@ export function loopSelector(loop) {
 
   return () => {
     list(states.map(({ name }) => name));
-    for (const { name, alarms } of states) symbols.get(name)?.show(alarms[0]);
+    for (const { name, alarms } of states) {
+      symbols.get(name)?.show(alarms.find(({ active }) => active) ?? alarms[0]);
+    }
   };
 }

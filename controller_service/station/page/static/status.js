@@ -11,7 +11,7 @@ function describe({ state, link, lost, heardAt }) {
     const since = heardAt == null ? "" : ` since ${clockTime(heardAt, stationNow())} UTC`;
     return [`No connection${since}`, `${inWords(lost)}. Nothing shown is current. Trying again…`];
   }
-  if (link === "offline") return ["Plant offline", `${inWords(state.reason ?? "no connection")}.`];
+  if (link === "offline") return ["Plant offline", `Reason: ${state.reason ?? "unknown"}.`];
   const mode = inWords(state.actual_mode) + (state.speed === 0 ? ", plant paused" : "");
   const [first] = state.alarms.filter(({ active }) => active).concat(state.alarms);
   if (!first) return [mode, "No alarms"];
@@ -34,11 +34,13 @@ export function statusLine(loop) {
 }
 
 const known = (value, write) => (value == null ? UNKNOWN : write(value));
+const milliseconds = (seconds) => `${Number((1000 * seconds).toFixed(1))} ms`;
 
 const TIMING = {
   "Plant time": ({ time_s }) => known(time_s, duration),
   Speed: ({ speed }) => known(speed, () => (speed === 0 ? "paused" : `${brief(speed)}×`)),
-  Period: ({ timing }) => known(timing.period_wall_s, (period) => `${brief(1000 * period, 3)} ms`),
+  Period: ({ timing }) => known(timing.period_wall_s, milliseconds),
+  "Late, p99": ({ timing }) => known(timing.lateness_p99_wall_s, milliseconds),
   Missed: ({ timing }) => `${timing.missed} of ${timing.cycles + timing.missed}`,
 };
 

@@ -5,9 +5,11 @@ import { iso } from "./format.js";
 const [INK, SOFT, GRID, PAPER] = ["#20262c", "#59626b", "#dcdfe2", "#f7f8f9"];
 const STRIP_GAP = 0.035;
 const MOST_MODE_BANDS = 40;
+const LABELLED_FRACTION = 0.07;
 
 /** Plotly reads tags in its labels. */
-const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+const asText = (text) =>
+  text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 /** Without a zone, since Plotly would show a number in the browser's. */
 const plotTime = (at) => iso(at).slice(0, -1);
@@ -25,22 +27,30 @@ function rangeOf(values, signal, setpoint) {
 function curves(name, rows, isOutput) {
   const column = (prefix) => rows.map((row) => row[`${prefix}.${name}`] ?? null);
   if (isOutput) return [{ name, y: column("out"), line: { color: SOFT, width: 1.5, shape: "hv" } }];
-  const good = column("pv").map((value, i) => (rows[i][`quality.${name}`] === "good" ? value : null));
+  const good = column("pv").map((value, i) =>
+    rows[i][`quality.${name}`] === "good" ? value : null,
+  );
   return [
-    { name: `${name} set-point`, y: column("sp"), line: { color: SOFT, width: 1.2, dash: "5px,3px", shape: "hv" } },
+    {
+      name: `${name} set-point`,
+      y: column("sp"),
+      line: { color: SOFT, width: 1.2, dash: "5px,3px", shape: "hv" },
+    },
     { name, y: good, line: { color: INK, width: 1.8 } },
   ];
 }
 
 /** A shaded band, with its word, for each stretch that was not in auto. */
-function modeBands(rows) {
+function modeBands(rows, lengthMs) {
   const stretches = [];
   for (const { at, actual_mode: mode } of rows) {
     const last = stretches.at(-1);
     if (last && (mode || last.mode === "offline")) last.to = at;
     if (!last || last.mode !== mode) stretches.push({ mode, from: at, to: at });
   }
-  const shaded = stretches.filter(({ mode, from, to }) => mode && mode !== "auto" && to - from > 100);
+  const shaded = stretches.filter(
+    ({ mode, from, to }) => mode && mode !== "auto" && to - from > 100,
+  );
   return shaded.slice(-MOST_MODE_BANDS).map(({ mode, from, to }) => ({
     type: "rect",
     yref: "paper",
@@ -50,14 +60,24 @@ function modeBands(rows) {
     y1: 1,
     fillcolor: "rgba(32, 38, 44, 0.08)",
     line: { width: 0 },
-    label: { text: asText(mode), textposition: "top left", font: { size: 11, color: SOFT } },
+    label: {
+      text: to - from > LABELLED_FRACTION * lengthMs ? asText(mode) : "",
+      textposition: "top left",
+      font: { size: 11, color: SOFT },
+    },
   }));
 }
 
 export function trendFigure(loop, names, rows, from, to) {
   const { measurements, outputs, setpoints } = loop.signals;
   const x = rows.map(({ at }) => plotTime(at));
-  const axis = { gridcolor: GRID, zeroline: false, showline: true, mirror: true, linecolor: "#b9bec4" };
+  const axis = {
+    gridcolor: GRID,
+    zeroline: false,
+    showline: true,
+    mirror: true,
+    linecolor: "#b9bec4",
+  };
   const layout = {
     margin: { l: 78, r: 14, t: 8, b: 24 },
     font: { family: getComputedStyle(document.body).fontFamily, size: 11, color: SOFT },
@@ -66,7 +86,7 @@ export function trendFigure(loop, names, rows, from, to) {
     showlegend: false,
     hovermode: "x unified",
     hoversubplots: "axis",
-    shapes: modeBands(rows),
+    shapes: modeBands(rows, to - from),
     annotations: [],
     xaxis: {
       ...axis,
@@ -88,14 +108,18 @@ export function trendFigure(loop, names, rows, from, to) {
     layout[`yaxis${suffix}`] = {
       ...axis,
       domain,
-      range: rangeOf(drawn.flatMap(({ y }) => y), signal, setpoints[name]),
+      range: rangeOf(
+        drawn.flatMap(({ y }) => y),
+        signal,
+        setpoints[name],
+      ),
       fixedrange: true,
       nticks: 5,
       exponentformat: "none",
       hoverformat: `.${loop.decimals(name)}f`,
     };
     layout.annotations.push({
-      text: `<b>${asText(name)}</b> ${asText(signal.unit)}`,
+      text: `<b>${asText(name)}</b>  ${asText(signal.unit)}`,
       textangle: -90,
       font: { size: 12, color: INK },
       showarrow: false,
@@ -108,9 +132,19 @@ export function trendFigure(loop, names, rows, from, to) {
     });
     for (const { limit } of loop.limitsOf(name)) {
       const ends = { xref: "paper", x0: 0, x1: 1, yref: `y${suffix}`, y0: limit, y1: limit };
-      layout.shapes.push({ type: "line", ...ends, line: { color: SOFT, width: 1, dash: "1px,3px" } });
+      layout.shapes.push({
+        type: "line",
+        ...ends,
+        line: { color: SOFT, width: 1, dash: "1px,3px" },
+      });
     }
-    return drawn.map((curve) => ({ ...curve, x, yaxis: `y${suffix}`, mode: "lines", connectgaps: false }));
+    return drawn.map((curve) => ({
+      ...curve,
+      x,
+      yaxis: `y${suffix}`,
+      mode: "lines",
+      connectgaps: false,
+    }));
   });
   return { data, layout };
 }

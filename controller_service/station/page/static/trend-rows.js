@@ -51,8 +51,15 @@ export class TrendRows {
     const request = ++this.#requests;
     const kept = onlyNew ? this.#stored.filter(({ at }) => at >= from) : [];
     const start = kept.at(-1)?.at ?? from;
-    const points = Math.min(Math.ceil((POINTS * Math.max(to - start, 0)) / (to - from)) + 50, POINTS);
-    const query = new URLSearchParams({ from: iso(start), points, ...(isLive ? {} : { to: iso(to) }) });
+    const points = Math.min(
+      Math.ceil((POINTS * Math.max(to - start, 0)) / (to - from)) + 50,
+      POINTS,
+    );
+    const query = new URLSearchParams({
+      from: iso(start),
+      points,
+      ...(isLive ? {} : { to: iso(to) }),
+    });
     const signal = AbortSignal.timeout(PATIENCE_MS);
     const { rows } = await getJson(this.#loop.path(`history?${query}`), { signal });
     if (request !== this.#requests) return;

@@ -74,14 +74,18 @@ export class Trends {
     }
     await this.#draw();
     byId("plot").on?.("plotly_relayout", (change) => {
-      const [from, to] = [0, 1].map((i) => Date.parse(`${change[`xaxis.range[${i}]`]}Z`.replace(" ", "T")));
+      const [from, to] = [0, 1].map((i) =>
+        Date.parse(`${change[`xaxis.range[${i}]`]}Z`.replace(" ", "T")),
+      );
       if (to > from) this.#show(to, Math.max(to - from, 1000));
     });
   }
 
   #buildPens() {
     const { measurements, outputs, setpoints } = this.#loop.signals;
-    const main = [...Object.keys(measurements).filter((name) => name in setpoints), ...Object.keys(outputs)];
+    const working = this.#loop.state.working_setpoints;
+    const isControlled = (name) => Object.hasOwn(setpoints, name) || Object.hasOwn(working, name);
+    const main = [...Object.keys(measurements).filter(isControlled), ...Object.keys(outputs)];
     this.#pens = [...new Set([...main, ...Object.keys(measurements)])].map((name) => {
       const pen = html("input", { type: "checkbox", value: name });
       pen.checked = main.slice(0, MOST_PENS_AT_FIRST).includes(name);
@@ -158,7 +162,13 @@ export class Trends {
     if (document.activeElement !== endField) endField.value = iso(to).slice(0, 19);
     if (!this.#plotly || this.#isDragging || (document.hidden && plot.data)) return;
     const names = this.#pens.filter(({ checked }) => checked).map(({ value }) => value);
-    const { data, layout } = trendFigure(this.#loop, names, this.#rows.between(from, to, this.#isLive), from, to);
+    const { data, layout } = trendFigure(
+      this.#loop,
+      names,
+      this.#rows.between(from, to, this.#isLive),
+      from,
+      to,
+    );
     const size = { width: plot.clientWidth, height: plot.clientHeight };
     await this.#plotly.react(plot, data, { ...layout, ...size }, PLOT_OPTIONS);
   }

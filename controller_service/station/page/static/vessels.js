@@ -4,13 +4,14 @@
 import { svg } from "./dom.js";
 
 export const WIDTH = 840;
-export const VALVE_X = 226;
+export const VALVE_X = 222;
 export const TAG_X = 650;
 const INLET_PITCH = 108;
 
 const inletY = (row) => 88 + INLET_PITCH * row;
 const path = (name, d) => svg("path", { class: name, d });
-const box = (name, x, y, width, height, rx) => svg("rect", { class: name, x, y, width, height, rx });
+const box = (name, x, y, width, height, rx) =>
+  svg("rect", { class: name, x, y, width, height, rx });
 const pipe = (d) => svg("path", { class: "pipe", d, "marker-end": "url(#arrow)" });
 const caption = (x, y, text) => svg("text", { class: "caption", x, y }, text);
 
@@ -44,9 +45,13 @@ export function tank(outputs, leastHeight) {
   const parts = [
     pipe(`M${middle} ${bottom}V${height - 14}H${TAG_X - 20}`),
     caption(TAG_X, height - 9, "Product"),
-    jacketTop && box("jacket", left - 18, jacketTop, right - left + 36, bottom + 16 - jacketTop, 14),
+    jacketTop &&
+      box("jacket", left - 18, jacketTop, right - left + 36, bottom + 16 - jacketTop, 14),
     box("shell", left, top, right - left, bottom - top, 34),
-    path("liquid", `M${left + 1} ${level}H${right - 1}V${bottom - 34}a33 33 0 0 1-33 33H${left + 34}a33 33 0 0 1-33-33z`),
+    path(
+      "liquid",
+      `M${left + 1} ${level}H${right - 1}V${bottom - 34}a33 33 0 0 1-33 33H${left + 34}a33 33 0 0 1-33-33z`,
+    ),
     path("shaft", `M${middle} 30V${blade}`),
     path("machine", `M${middle} ${blade}c-44-22-44 22 0 0c44-22 44 22 0 0z`),
     box("machine", middle - 15, 10, 30, 26, 4),
@@ -56,8 +61,11 @@ export function tank(outputs, leastHeight) {
   function probe(signal, y, fraction) {
     const isInJacket = jacketTop && isOfJacket(signal);
     const highest = isInJacket ? jacketTop : level;
-    const end = { x: isInJacket ? right + 9 : right - 22, y: highest + fraction * (bottom - 24 - highest) };
-    return { ...end, d: `M${TAG_X - 12} ${y}H${TAG_X - 36}L${right + 36} ${end.y}H${end.x}` };
+    const end = {
+      x: isInJacket ? right + 9 : right - 22,
+      y: highest + fraction * (bottom - 24 - highest),
+    };
+    return { ...end, d: `M${TAG_X - 6} ${y}H${TAG_X - 36}L${right + 36} ${end.y}H${end.x}` };
   }
   return { height, parts, inlets, probe };
 }
@@ -65,10 +73,10 @@ export function tank(outputs, leastHeight) {
 export function tube(outputs, leastHeight) {
   const [feeds, services] = sortInlets(outputs);
   const inlets = [...services, ...feeds].map((signal, row) => ({ signal, y: inletY(row) }));
-  const height = Math.max(leastHeight, inlets.at(-1).y + 50);
+  const height = Math.max(leastHeight + 24, inlets.at(-1).y + 50);
   const [left, right, axis] = [310, 590, height - 36];
   inlets.at(-1).y = axis;
-  const toJacket = `H${VALVE_X + 30}V${axis - 48}H${(left + right) / 2}v10`;
+  const toJacket = `H${VALVE_X + 28}V${axis - 48}H${(left + right) / 2}v10`;
   const toTube = `H${VALVE_X + 44}V${axis}H${left - 12}`;
   const parts = [
     services.length ? box("jacket", left + 12, axis - 27, right - left - 24, 54, 6) : null,
@@ -79,8 +87,8 @@ export function tube(outputs, leastHeight) {
     feeds[0] ? null : caption(12, axis - 12, "Feed"),
   ];
   const end = { x: right - 6, y: axis };
-  const probe = (_, y) => ({ ...end, d: `M${TAG_X - 12} ${y}h-8V${axis - 32}H${end.x}V${axis}` });
-  return { height, parts, inlets, probe, chart: { left, right, top: 26, bottom: axis - 54 } };
+  const probe = (_, y) => ({ ...end, d: `M${end.x} ${axis}v-32H${TAG_X - 20}V${y}h14` });
+  return { height, parts, inlets, probe, chart: { left, right, top: 26, bottom: axis - 62 } };
 }
 
 export function block(outputs, leastHeight) {
@@ -92,6 +100,6 @@ export function block(outputs, leastHeight) {
     svg("text", { class: "caption centred", x: (left + right) / 2, y: height / 2 }, "Process"),
     ...inlets.map(({ y }) => pipe(`M12 ${y}H${left - 12}`)),
   ];
-  const probe = (_, y) => ({ x: right, y, d: `M${TAG_X - 12} ${y}H${right}` });
+  const probe = (_, y) => ({ x: right, y, d: `M${TAG_X - 6} ${y}H${right}` });
   return { height, parts, inlets, probe };
 }

@@ -1,0 +1,194 @@
+"""An operator's work on the page, in Chromium, against real services."""
+
+import csv
+import json
+import re
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.services import LiveRig
+
+pytestmark = pytest.mark.system
+
+INK, FADED = "rgb(32, 38, 44)", "rgb(144, 150, 157)"
+OUTAGE = ["net::ERR_"]
+COUNT_GAPS = """() => {
+    const { y } = document.getElementById("plot").data.find(({ name }) => name === "cB");
+    return y.filter((value, i) => value != null && y[i - 1] == null).length - 1;
+}"""
+
+
+@pytest.fixture(scope="module")
+def services(tmp_path_factory):
+    with LiveRig(tmp_path_factory.mktemp("page"), speed=3) as rig:
+        rig.start_plant()
+        rig.start_controller()
+        yield rig
+
+
+@pytest.fixture
+def rig(services):
+    call_plant(services, "Sim.ClearFaults")
+    services.put("design", {"design": "fuzzy-lqi"})
+    services.put("setpoints", {"cB": 1.117})
+    services.put("mode", {"mode": "auto"})
+    services.wait_for_mode("auto")
+    return services
+
+
+def call_plant(rig, *arguments):
+    with ThreadPoolExecutor(1) as beside_playwright:
+        beside_playwright.submit(rig.call_plant, *arguments).result()
+
+
+def faceplate(page, name="Variable cB"):
+    return page.get_by_role("group", name=name, exact=True)
+
+
+def expect_live(page):
+    expect(page.locator("#actual-mode")).to_have_text("Auto")
+    expect(faceplate(page).locator(".reading")).to_have_css("color", INK)
+
+
+def expect_every_value_grey(page):
+    page.wait_for_function(
+        "grey => [...document.querySelectorAll('.value')]"
+        ".every((node) => getComputedStyle(node).color === grey)",
+        arg=FADED,
+    )
+    assert page.locator(".value").count() > 10
+
+
+def test_a_setpoint_is_typed_undisturbed_refused_in_words_and_changed(rig, visit):
+    page = visit(rig, errors=["status of 422"])
+    plate, field = faceplate(page), page.get_by_label("New set-point of cB")
+    field.fill("7")
+    rig.put("setpoints", {"cB": 1.1})
+    expect(plate.locator(".facts")).to_contain_text("Set-point1.100")
+    expect(field).to_have_value("7")
+
+    field.press("Enter")
+    expect(plate.get_by_role("alert")).to_have_text("Refused: cB = 7.0 is outside 0.9 to 1.2 mol/L")
+    expect(field).to_have_value("7")
+    field.fill("1,15")
+    field.press("Enter")
+    expect(plate.get_by_role("alert")).to_contain_text("type a number")
+
+    field.fill("1.15")
+    plate.get_by_label("Ramp of cB").fill("100000")
+    plate.get_by_role("button", name="Set cB").click()
+    expect(plate.locator(".facts")).to_contain_text("Set-point1.150◇ Working1.10")
+    expect(plate.get_by_role("alert")).to_be_hidden()
+    assert rig.state()["setpoints"] == {"cB": 1.15}
+
+    markup = "<img src=x>"
+    rig.put("design", {"design": markup}, expect=422)
+    expect(page.locator("#event-list")).to_contain_text(f"design {markup}")
+    assert page.locator("img").count() == 0
+
+
+def test_mode_output_design_and_option_are_changed_by_keyboard_alone(rig, visit):
+    page = visit(rig)
+    expect_live(page)
+
+    def tab_to(control):
+        expect(control).to_be_enabled()
+        for _ in range(60):
+            page.keyboard.press("Tab")
+            if control.evaluate("node => node === document.activeElement"):
+                return
+        pytest.fail(f"the keyboard does not reach {control}")
+
+    output = page.get_by_label("New output d")
+    expect(output).to_be_disabled()
+    tab_to(page.get_by_role("button", name="Manual"))
+    page.keyboard.press("Space")
+    expect(page.locator("#actual-mode")).to_have_text("Manual")
+    tab_to(output)
+    page.keyboard.type("0.55\n")
+    expect(faceplate(page, "Output d").locator(".reading")).to_have_text("0.550")
+
+    tab_to(page.get_by_role("combobox", name="Design"))
+    page.keyboard.type("pi")
+    expect(page.locator("summary")).to_have_text("Certificate: sampled local stability")
+    assert rig.state()["design"] == "fuzzy-lqi"
+    tab_to(page.get_by_role("button", name="Switch design"))
+    page.keyboard.press("Enter")
+    expect(page.locator("#active-design")).to_have_text("pi")
+
+    option = page.get_by_role("switch", name="Reference filter")
+    tab_to(option)
+    page.keyboard.press("Space")
+    expect(option).to_be_checked()
+    state = rig.state()
+    assert (state["mode"], state["design"]) == ("manual", "pi")
+    assert state["options"] == {"reference_filter": True}
+
+
+def test_an_alarm_is_acknowledged_on_a_tablet(rig, visit):
+    page = visit(rig, viewport={"width": 820, "height": 1180}, has_touch=True)
+    expect_live(page)
+    call_plant(rig, "Sim.InjectFault", json.dumps({"signal": "cB", "kind": "bad"}))
+    alarm = page.locator('#alarm-list [data-alarm="cB_bad"]')
+    expect(alarm).to_contain_text(re.compile("cannot be trusted.*High.*active"))
+    expect(faceplate(page).locator(".facts")).to_contain_text("Qualitybad")
+    expect(faceplate(page).get_by_role("img", name="high alarm")).to_be_visible()
+    expect(page.locator("#reason")).to_contain_text("cB")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 820
+
+    alarm.get_by_role("button").tap()
+    expect(alarm).to_contain_text("acknowledged by")
+    states = {each["id"]: each["state"] for each in rig.state()["alarms"]}
+    assert states["cB_bad"] == "acknowledged"
+    call_plant(rig, "Sim.ClearFaults")
+    expect(alarm).to_be_hidden()
+
+
+def test_the_trend_goes_back_in_time_and_exports_what_it_shows(rig, visit):
+    rig.wait_for_samples(5)
+    page = visit(rig)
+    expect(page.locator("#plot .js-line").first).to_be_attached()
+    live = page.get_by_role("button", name="Live")
+    live.click()
+    expect(live).to_have_attribute("aria-pressed", "false")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="CSV").click()
+    rows = list(csv.DictReader(download.value.path().read_text().splitlines()))
+    assert any(row["pv.cB"] for row in rows)
+
+    page.get_by_label("End of the trend").fill("2001-01-01T00:00:01")
+    expect(page.locator("#plot .js-line")).to_have_count(0)
+    live.click()
+    expect(page.locator("#plot .js-line").first).to_be_attached()
+
+
+def test_each_kind_of_outage_greys_every_value_until_it_ends(rig, visit):
+    page = visit(rig, errors=OUTAGE)
+    status, field = page.get_by_role("status"), page.get_by_label("New set-point of cB")
+    expect_live(page)
+    field.fill("1.1")
+    page.get_by_label("Length of the trend").select_option(label="10 min")
+    expect(page.locator("#plot .js-line").first).to_be_attached()
+
+    for service, headline in ((rig.controller, "No connection"), (rig.plant, "Plant offline")):
+        service.process.send_signal(signal.SIGSTOP)
+        try:
+            expect(status).to_contain_text(headline)
+            expect_every_value_grey(page)
+            expect(faceplate(page).locator(".facts")).not_to_contain_text("good")
+        finally:
+            service.process.send_signal(signal.SIGCONT)
+        expect_live(page)
+
+    gaps = page.evaluate(COUNT_GAPS)
+    rig.controller.stop()
+    expect(status).to_contain_text("No connection")
+    expect_every_value_grey(page)
+    expect(page.get_by_role("button", name="Manual")).to_be_disabled()
+    rig.start_controller()
+    expect_live(page)
+    page.wait_for_function(f"before => ({COUNT_GAPS})() > before", arg=gaps)
+    expect(field).to_have_value("1.1")
