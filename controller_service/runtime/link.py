@@ -23,6 +23,8 @@ from controller_service.runtime.nodes import (
     value_of,
 )
 from controller_service.tag_map import Tag
+from reactor_core.access import PlantCredentials
+from reactor_core.opcua.client import secure
 from reactor_core.signals import Quality, Reading, Values
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,16 @@ REQUEST_TIMEOUT_WALL_S = 1.0
 _SESSION_TIMEOUT_MS = 10_000
 _NO_KEEP_ALIVE_WALL_S = 3600.0
 """Our own reads show whether the server lives; asyncua's probes would only add jitter."""
+_SECURITY_REFUSALS = {
+    ua.StatusCodes.BadSecurityChecksFailed: (
+        "no secure channel: the plant offers none, has a certificate other than the one that we "
+        "trust, or does not trust ours"
+    ),
+    ua.StatusCodes.BadSecurityPolicyRejected: (
+        "the plant wants another kind of security; see --credentials and --plain-plant"
+    ),
+    ua.StatusCodes.BadCertificateUntrusted: "the plant does not trust our certificate",
+}
 
 # The optional tags of a map, each with the types that make sense and its value when unmapped.
 _STATUS_TAGS: dict[str, tuple[tuple[type, ...], object]] = {
@@ -56,7 +68,9 @@ class Snapshot:
 
 
 @contextlib.asynccontextmanager
-async def connect(url: str, setup: LoopSetup, patience_wall_s: float = 0) -> AsyncIterator["Link"]:
+async def connect(
+    url: str, setup: LoopSetup, patience_wall_s: float = 0, login: PlantCredentials | None = None
+) -> AsyncIterator["Link"]:
     """Every failure in here is a `LinkError`. No session is resumed: the caller connects anew."""
     timeout_wall_s = REQUEST_TIMEOUT_WALL_S + patience_wall_s
     client = Client(url, timeout_wall_s, watchdog_intervall=_NO_KEEP_ALIVE_WALL_S)
@@ -64,6 +78,8 @@ async def connect(url: str, setup: LoopSetup, patience_wall_s: float = 0) -> Asy
     client.session_timeout = _SESSION_TIMEOUT_MS + round(1000 * patience_wall_s)
     try:
         with _failures(f"no connection to {url}"):
+            if login:
+                secure(client, login)
             await client.connect()
             link = Link(client, setup, await client.get_namespace_array())
             await link.inspect_tags()
@@ -86,7 +102,8 @@ def _failures(what: str) -> Iterator[None]:
     except ConnectionRefusedError:
         raise LinkError(f"{what}: nothing listens there") from None
     except Exception as error:  # asyncua has no common root for its errors
-        raise LinkError(f"{what}: {error or type(error).__name__}") from error
+        cause = _SECURITY_REFUSALS.get(getattr(error, "code", 0)) or str(error)
+        raise LinkError(f"{what}: {cause or type(error).__name__}") from error
 
 
 def _read_request(nodes: Sequence[ua.NodeId], attribute: ua.AttributeIds) -> ua.ReadParameters:

@@ -20,6 +20,7 @@ class LoopRunner:
     def __init__(self, launch: LoopLaunch, timer: Timer, send: Callable[[Message], None]) -> None:
         self._name = launch.config.name
         self._url = launch.plant_url
+        self._login = launch.plant_credentials
         self._patience_wall_s = launch.patience_wall_s
         self._loop = Loop(launch.set_up(), launch.settings, launch.start, launch.active_alarms)
         self._timer = timer
@@ -43,7 +44,9 @@ class LoopRunner:
     async def run(self) -> None:
         while True:
             try:
-                async with connect(self._url, self._loop.setup, self._patience_wall_s) as link:
+                async with connect(
+                    self._url, self._loop.setup, self._patience_wall_s, self._login
+                ) as link:
                     await self._drive(link)
             except LinkError as error:
                 record = self._loop.disconnect(str(error))

@@ -47,6 +47,7 @@ class Desk:
         self.setup = setup
         self.settings = settings
         self.plant_url = plant_url
+        self.plant_credentials = plant_credentials
         self.sampled_utc: float | None = None
         self.commands = {"accepted": 0, "refused": 0}
         self.samples: Feed[Report] = Feed()
@@ -58,7 +59,6 @@ class Desk:
         self._keeper = Keeper(store, self.name, settings, self.alarms.states)
         self._timing = TimingStatistics()
         self._start = start
-        self._plant_credentials = plant_credentials
         self._one_at_a_time = asyncio.Lock()
         self._forward: Callable[[Apply], None] | None = None
         self._answer: asyncio.Future[str | None] | None = None
@@ -158,7 +158,7 @@ class Desk:
             self.settings,
             start,
             active_alarms=self.alarms.active(),
-            plant_credentials=self._plant_credentials,
+            plant_credentials=self.plant_credentials,
         )
 
     def detach(self, reason: str) -> None:

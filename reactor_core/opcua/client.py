@@ -1,22 +1,32 @@
 """Logging in to a secured server."""
 
+from functools import cache
+from typing import Any
+
 from asyncua import Client, ua
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
-from asyncua.crypto.uacrypto import CertProperties
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from cryptography.x509 import load_der_x509_certificate
 
-from reactor_core.access import PlantCredentials
+from reactor_core.access import Identity, PlantCredentials
 
 
-async def secure(client: Client, login: PlantCredentials) -> None:
-    """Call before connecting. The server's list of endpoints is never asked for, or believed."""
+def secure(client: Client, login: PlantCredentials) -> None:
+    """Call before connecting. Only the holder of the plant's key can then answer."""
     client.application_uri = login.identity.application_uri
-    await client.set_security(
-        SecurityPolicyBasic256Sha256,
-        CertProperties(login.identity.certificate, "der"),
-        CertProperties(login.identity.key_file, "pem"),
-        server_certificate=CertProperties(login.plant_certificate, "der"),
-        mode=ua.MessageSecurityMode.SignAndEncrypt,
+    client.security_policy = SecurityPolicyBasic256Sha256(
+        login.plant_certificate,
+        load_der_x509_certificate(login.identity.certificate),
+        _private_key(login.identity),
+        ua.MessageSecurityMode.SignAndEncrypt,
     )
+    client.uaclient.set_security(client.security_policy)
     if login.user is not None:
         client.set_user(login.user)
         client.set_password(login.password() or "")
+
+
+@cache
+def _private_key(identity: Identity) -> Any:
+    """Loading checks the key, which at each attempt to reconnect would delay other loops."""
+    return load_pem_private_key(identity.key_file.read_bytes(), password=None)

@@ -96,10 +96,10 @@ class GuardedProcessor(UaProcessor):
         try:
             return bool(await super().process(header, body))  # type: ignore[no-untyped-call]
         except Exception:  # asyncua would log it and go on, with a channel that is half set up
-            if self._gate is None:
-                raise
-            reason = f"the channel must be {_POLICY}, made for this server's certificate"
-            self._gate.complain(self.name[0], reason)
+            reason = "this server has no credentials, and takes only unsecured channels"
+            if self._gate:
+                reason = f"the channel must be {_POLICY}, made for this server's certificate"
+                self._gate.complain(self.name[0], reason)
             status = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSecurityChecksFailed))
             error = ua.ErrorMessage(status, ua.String(reason))
             self._transport.write(uatcp_to_binary(ua.MessageType.Error, error))  # type: ignore[arg-type]
