@@ -1,22 +1,21 @@
-"""Whether the history slows down or swells as it grows: `python -m benchmarks.history`.
+"""Whether the history slows down or swells as it grows: one day stored, against ten.
 
 It fills two files through the product's writer, at the isothermal rig's live rate, and compares
 the time for the last hour's trend and the peak memory of a process that exports everything.
 """
 
-import argparse
 import asyncio
 import math
 import multiprocessing
 import resource
 import statistics
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+from benchmarks.figures import Figure, Target, require
 from controller_service.station.history.layout import Sample, from_us
 from controller_service.station.history.queries import HistoryQueries, Period
 from controller_service.station.history.writer import HistoryWriter
@@ -51,8 +50,7 @@ def trend_wall_s(path: Path, period_us: int) -> float:
         began = time.perf_counter()
         trend = asyncio.run(queries.trend("reactor", Period(from_us(END_US - HOUR_US)), 2000))
         elapsed = time.perf_counter() - began
-    if trend.samples != HOUR_US // period_us:
-        raise SystemExit(f"the last hour has {trend.samples} samples; store at least an hour")
+    require(trend.samples == HOUR_US // period_us, f"the last hour has {trend.samples} samples")
     return elapsed
 
 
@@ -67,12 +65,8 @@ def export(path: Path) -> tuple[int, float]:
     return rows, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", type=float, default=1.0, help="of the smaller file; 1 by default")
-    parser.add_argument("--period-ms", type=int, default=60, help="between samples; 60 by default")
-    options = parser.parse_args()
-    days, period_us = options.days, 1000 * options.period_ms
+def run(quick: bool) -> list[Figure]:
+    days, period_us = (0.05, 3_000_000) if quick else (1.0, 60_000)
     # A process for each job, started from a small one: a child inherits its parent's peak memory.
     context = multiprocessing.get_context("spawn")
     with (
@@ -85,18 +79,22 @@ def main() -> int:
         rows, memory_mb = zip(*pool.map(export, paths), strict=True)
         rounds = [[trend_wall_s(path, period_us) for path in paths] for _ in range(ROUNDS)]
         trend_s = [statistics.median(times) for times in zip(*rounds, strict=True)]
-        for i, length in enumerate(lengths):
-            print(
-                f"{length:g} days: {stored[i]} samples in {paths[i].stat().st_size / 1e6:.0f} MB; "
-                f"last hour's trend {trend_s[i] * 1e3:.0f} ms; "
-                f"export of {rows[i]} rows peaks at {memory_mb[i]:.1f} MB"
-            )
-    time_ratio, memory_ratio = trend_s[1] / trend_s[0], memory_mb[1] / memory_mb[0]
-    print(f"trend time: {time_ratio:.2f} × (at most {MOST_TIME_RATIO})")
-    print(f"export memory: {memory_ratio:.2f} × (at most {MOST_MEMORY_RATIO})")
-    is_met = time_ratio <= MOST_TIME_RATIO and memory_ratio <= MOST_MEMORY_RATIO
-    return 0 if is_met and list(rows) == stored else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        size_mb = [path.stat().st_size / 1e6 for path in paths]
+    require(list(rows) == stored, f"of {stored} samples, {list(rows)} were exported")
+    return [
+        Figure(
+            "time for the last hour's trend",
+            trend_s[1] / trend_s[0],
+            "×",
+            Target("≤", MOST_TIME_RATIO),
+            f"{trend_s[0] * 1e3:.0f} ms in a file of {size_mb[0]:.0f} MB, "
+            f"{trend_s[1] * 1e3:.0f} ms in one of {size_mb[1]:.0f} MB",
+        ),
+        Figure(
+            "peak memory of a full export",
+            memory_mb[1] / memory_mb[0],
+            "×",
+            Target("≤", MOST_MEMORY_RATIO),
+            f"{memory_mb[0]:.1f} MB for {rows[0]} rows, {memory_mb[1]:.1f} MB for {rows[1]}",
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""Measurements of speed, punctuality and memory: `python -m benchmarks`."""

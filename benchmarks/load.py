@@ -1,0 +1,46 @@
+"""A 10 ms loop at real-time priority, under an HTTP flood, history queries and five subscribers.
+
+Idle and loaded rounds alternate, each as long as the window of the percentiles. The flood has 16
+connections. Each subscriber connects anew in every round, to the emulator and to the controller.
+"""
+
+import asyncio
+import statistics
+import time
+
+from benchmarks.clients import Clients, during
+from benchmarks.figures import Figure, Target, missed_samples, require
+from benchmarks.rigs import Tally, priority_of, processes, rig_at
+from controller_service.station.timing import WINDOW_SAMPLES
+
+PERIOD_WALL_S = 0.01
+
+
+def run(quick: bool) -> list[Figure]:
+    rounds, wall_s = (1, 1.0) if quick else (5, WINDOW_SAMPLES * PERIOD_WALL_S)
+    idle, loaded, tallies = [], [], []
+    with rig_at(PERIOD_WALL_S) as rig:
+        parts = processes(rig.up("--realtime-priority=10"))
+        clients = Clients(rig)
+
+        def p99_wall_s() -> float:
+            time.sleep(wall_s)
+            return rig.state()["timing"]["cycle_p99_wall_s"]
+
+        for _ in range(rounds):
+            time.sleep(wall_s / 10)  # for the station to finish with what went before
+            idle.append(p99_wall_s())
+            tally = Tally(rig)
+            work = [clients.flood] * 16 + [clients.query_history] + [clients.subscribe] * 5
+            loaded.append(asyncio.run(during(p99_wall_s, (start() for start in work))))
+            tallies.append(tally.read())
+        priority = " and ".join({priority_of(parts[name]) for name in ("control", "plant")})
+    kinds = ("requests", "history queries", "notifications")
+    require(quick or all(clients.counts[kind] for kind in kinds), f"the load was only {clients}")
+    missed = missed_samples(*map(sum, zip(*tallies, strict=True)))
+    idle_s, loaded_s = statistics.median(idle), statistics.median(loaded)
+    absolute = f"{1e3 * loaded_s:.2f} ms, idle {1e3 * idle_s:.2f} ms; {clients}"
+    return [
+        missed._replace(absolute=f"{missed.absolute}, at {priority}"),
+        Figure("p99 cycle time", loaded_s / idle_s, "×", Target("≤", 1.5), absolute),
+    ]
