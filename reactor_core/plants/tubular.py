@@ -32,6 +32,8 @@ _COOLANT_AREA = math.pi * (_SHELL_BORE**2 - _TUBES * _OUTSIDE**2) / 4
 
 _CELLS = 50
 """The default, and the most cells for which a step of `max_step_s` is stable."""
+_STIFF_ABOVE = 384.0
+"""K. Near 390 K the first reaction is too fast for a whole step."""
 _OVERHEATING_FLOW = 0.2
 
 _CA = Signal("cA", "kmol/m³", 0.0, 3.0, 0.6962, "Concentration of the reactant A at the outlet")
@@ -201,23 +203,33 @@ class _Balances:
 
     def integrate(self, dt_s: float, steps: int) -> Array:
         """Classical Runge-Kutta in place, so that a batch stays in the processor's cache."""
-        x, stage = self.fields.copy(), self.fields
+        x = self.fields.copy()
         total, k = np.empty_like(x), np.empty_like(x)
         self._matrix *= dt_s / 2  # so that `rates` gives the change over half a step
         for _ in range(steps):
-            np.add(x, self.rates(total), stage)
-            np.add(x, self.rates(k), stage)
-            total += k
-            total += k
-            self.rates(k)
-            k += k
-            np.add(x, k, stage)
-            total += k
-            total += self.rates(k)
-            total *= 1 / 3
-            x += total
-            stage[...] = x
+            if self._Tr.max() > _STIFF_ABOVE:
+                self._matrix /= 2
+                self._step(x, total, k)
+                self._step(x, total, k)
+                self._matrix *= 2
+            else:
+                self._step(x, total, k)
         return x
+
+    def _step(self, x: Array, total: Array, k: Array) -> None:
+        stage = self.fields
+        np.add(x, self.rates(total), stage)
+        np.add(x, self.rates(k), stage)
+        total += k
+        total += k
+        self.rates(k)
+        k += k
+        np.add(x, k, stage)
+        total += k
+        total += self.rates(k)
+        total *= 1 / 3
+        x += total
+        stage[...] = x
 
     def as_state(self, fields: Array) -> Array:
         return fields.transpose(self._to_state_order).reshape(self._shape)

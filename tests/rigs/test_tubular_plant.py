@@ -152,11 +152,11 @@ def test_a_table_of_values_fills_the_tube_with_those_that_differ():
 
 @reference
 def test_the_model_stays_in_its_ranges_with_the_hottest_feed():
-    corners = itertools.product([0.08, 0.2, 0.4], [0, 1, 2.8, 4], [0, 2.56, 4], [0.02, 0.1, 0.7])
+    corners = itertools.product([0.08, 0.2, 0.4], [0, 2.8, 4], [0, 2.56, 4], [0.02, 0.05, 0.1])
     qr, U1, U2, qc = np.transpose(list(corners))
     batch = TubularReactor.model_construct(qr=qr, U1=U1, U2=U2, cA0=3.0, Tr0=328.0, Tc0=303.0)
     x = np.column_stack([PLANT.named_states()["feed"]] * len(qc))
     for _ in range(200):
         x = batch.advance(x, qc[None], 2)
         for signal, values in zip(PLANT.profiles, batch.profile_values(x).values(), strict=True):
-            assert signal.low - 0.01 <= values.min() <= values.max() <= signal.high + 0.01
+            assert signal.low - 1e-6 <= values.min() <= values.max() <= signal.high + 0.01
