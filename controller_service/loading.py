@@ -60,7 +60,10 @@ def nominal_model(header: DesignHeader, folder: Path | None) -> Plant | None:
     return model
 
 
-def build_law(design: Design, folder: Path | None = None) -> LoadedDesign:
+def build_law(
+    design: Design, folder: Path | None = None, checked: Findings | None = None
+) -> LoadedDesign:
+    """`checked`: what another process of ours has found for this design with the same code."""
     law_class: type[AnyLaw]
     if is_shipped_law(design.law):
         law_class = law_module(design.law, "law").LAW
@@ -75,6 +78,8 @@ def build_law(design: Design, folder: Path | None = None) -> LoadedDesign:
     model = nominal_model(design, folder)
     with located("gains"):
         law = law_class(design, parse(law_class.gains_schema, design.gains), model)
+    if checked is not None:
+        return LoadedDesign(law, checked)
     with located("certificate"), np.errstate(all="ignore"):
         try:
             return LoadedDesign(law, law.verify())

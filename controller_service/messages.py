@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from controller_service.config import LoopConfig
-from controller_service.design import Design
+from controller_service.design import Design, is_shipped_law
+from controller_service.law import Findings
 from controller_service.loading import build_law
 from controller_service.loop.commands import Command, Settings
 from controller_service.loop.cycle import Start
@@ -27,7 +28,8 @@ class LoopLaunch:
 
     config: LoopConfig
     folder: Path
-    designs: dict[str, Design]
+    designs: dict[str, tuple[Design, Findings]]
+    """Each with what the station found when it checked the certificate."""
     check_setpoints: bool
     plant_url: str
     settings: Settings
@@ -39,7 +41,12 @@ class LoopLaunch:
     plant_credentials: PlantCredentials | None = None
 
     def set_up(self) -> LoopSetup:
-        laws = {name: build_law(design, self.folder) for name, design in self.designs.items()}
+        # A user's code may have been edited since the station's check, so it is checked again.
+        has_own_code = any(self.folder.glob("*.py"))
+        laws = {}
+        for name, (design, findings) in self.designs.items():
+            still_holds = is_shipped_law(design.law) and not has_own_code
+            laws[name] = build_law(design, self.folder, findings if still_holds else None)
         setup = set_up_loop(self.config, self.folder, laws)
         return replace(setup, check_setpoints=self.check_setpoints)
 

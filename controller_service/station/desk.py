@@ -148,7 +148,7 @@ class Desk:
         self._forward = forward
         start, self._start = self._start, Start()
         setup = self.setup
-        designs = {name: loaded.design for name, loaded in setup.designs.items()}
+        designs = {name: (each.design, each.findings) for name, each in setup.designs.items()}
         return LoopLaunch(
             setup.config,
             setup.folder,
