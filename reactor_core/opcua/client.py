@@ -14,13 +14,14 @@ from reactor_core.access import Identity, PlantCredentials
 def secure(client: Client, login: PlantCredentials) -> None:
     """Call before connecting. Only the holder of the plant's key can then answer."""
     client.application_uri = login.identity.application_uri
-    client.security_policy = SecurityPolicyBasic256Sha256(
+    policy: Any = SecurityPolicyBasic256Sha256(
         login.plant_certificate,
         load_der_x509_certificate(login.identity.certificate),
         _private_key(login.identity),
         ua.MessageSecurityMode.SignAndEncrypt,
     )
-    client.uaclient.set_security(client.security_policy)
+    client.security_policy = policy
+    client.uaclient.set_security(policy)
     if login.user is not None:
         client.set_user(login.user)
         client.set_password(login.password() or "")

@@ -118,7 +118,8 @@ def test_each_role_is_refused_the_writes_that_it_lacks(site, server, writes, rol
             may = role.includes(needed)
             (answer,) = peer.write({tag: value})
             # On a loaded machine the controller can lose its hold for a moment.
-            assert answer in ({status, "Good"} if may else {DENIED}), tag
+            allowed = {status, "Good"} if tag == "Inputs.F" else {status}
+            assert answer in (allowed if may else {DENIED}), tag
             level = attribute(peer, tag, "UserAccessLevel")
             assert bool(level & ua.AccessLevel.CurrentWrite.mask) == may
         assert peer.status(A_TAG[server]) == "Good"

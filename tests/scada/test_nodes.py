@@ -2,13 +2,12 @@ import csv
 import io
 import math
 import time
-from dataclasses import fields
+from dataclasses import asdict
 
 import pytest
 from asyncua import ua
 
 from controller_service.loop.modes import Mode
-from controller_service.messages import Timing
 from controller_service.station.scada.catalog import NAMESPACE, controller_catalog
 from controller_service.station.scada.server import TICK_WALL_S
 from reactor_core.signals import Quality, Reading
@@ -28,7 +27,9 @@ def test_every_tag_is_in_the_tree_with_its_type_and_both_timestamps(peer, stage)
         assert value.SourceTimestamp
         assert value.ServerTimestamp
         assert value.Value.VariantType.name == tag.type or value.StatusCode.is_bad()
-    assert {f"reactor.Timing.{field.name}" for field in fields(Timing)} <= {tag.id for tag in tags}
+    assert {f"reactor.Timing.{name}" for name in asdict(stage.desk.timing)} <= {
+        tag.id for tag in tags
+    }
 
 
 def test_the_tags_show_the_last_sample(peer, stage):
