@@ -1,5 +1,6 @@
 """The file `controller.toml`: a list of loops."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -14,6 +15,12 @@ MAX_ALARMS = 256
 
 RequestedMode = Literal["manual", "auto"]
 Priority = Literal["low", "medium", "high", "critical"]
+
+
+def _loop_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,63}", name):
+        raise ValueError("must start with a letter, and have at most 64 letters, digits, _ and -")
+    return name
 
 
 class SetpointConfig(Schema):
@@ -69,7 +76,7 @@ class HistoryConfig(Schema):
 
 
 class LoopConfig(Schema):
-    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,63}$")]
+    name: Annotated[str, AfterValidator(_loop_name)]
     model: str | None = None
     """The plant class that declares the signals. Without one, the next two keys do."""
     measurements: dict[str, SignalConfig] = Field(default_factory=dict)

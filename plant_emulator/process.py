@@ -38,6 +38,7 @@ class Process:
         """Why the model could not be integrated further. From then on no reading is good."""
         self._ramps: dict[str, Ramp] = {}
         self._measurement_names = tuple(by_name(self.plant.measurements))
+        self._outputs: list[float] = self.plant.outputs(self.state).tolist()
         self._sensors = {
             name: Channel(
                 value, config.measurement_delay_s, config.noise.get(name, 0.0), [config.seed, 0, i]
@@ -52,8 +53,7 @@ class Process:
 
     def true_values(self) -> dict[str, float]:
         """What perfect sensors would read."""
-        values = self.plant.outputs(self.state).tolist()
-        return dict(zip(self._measurement_names, values, strict=True))
+        return dict(zip(self._measurement_names, self._outputs, strict=True))
 
     def readings(self) -> dict[str, Reading]:
         """What the sensors do read."""
@@ -146,23 +146,25 @@ class Process:
         if self.failure:
             return
         try:
-            self.state = self._next_state(u, dt_s)
+            self._integrate(u, dt_s)
             self._follow_ramps()
             self._check_trips()
         except Exception as error:  # a user's model may raise anything
             self.failure = f"the model failed at {time_s:g} s: {type(error).__name__}: {error}"
 
-    def _next_state(self, u: Array, dt_s: float) -> Array:
+    def _integrate(self, u: Array, dt_s: float) -> None:
         with np.errstate(all="ignore"):
             state = self.plant.step(self.state, u, dt_s)
-            if not math.isfinite(sum(self.plant.outputs(state).tolist(), state.sum())):
-                raise FloatingPointError("a state or an output is no longer finite")
-        return state
+            outputs = self.plant.outputs(state).tolist()
+        if not math.isfinite(sum(state.tolist()) + sum(outputs)):
+            raise FloatingPointError("a state or an output is no longer finite")
+        self.state, self._outputs = state, outputs
 
     def _follow_ramps(self) -> None:
         if self._ramps:
             values = {name: ramp.at(self.time_s) for name, ramp in self._ramps.items()}
             self.plant = self.plant.with_parameters(values)
+            self._outputs = self.plant.outputs(self.state).tolist()
             self._ramps = {n: ramp for n, ramp in self._ramps.items() if values[n] != ramp.target}
 
     def _check_trips(self) -> None:

@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -60,8 +61,10 @@ def parse(schema: type[SchemaT], data: object) -> SchemaT:
     try:
         return schema.model_validate(data)
     except ValidationError as error:
-        problems = [describe_problem(problem) for problem in error.errors()[:_MOST_ERRORS_SHOWN]]
-        raise BadInputError("; ".join(problems)) from None
+        found = error.errors()
+        # A list whose entries were all refused is reported as too short as well, which misleads.
+        causes = [problem for problem in found if problem["type"] != "too_short"] or found
+        raise BadInputError("; ".join(map(describe_problem, causes[:_MOST_ERRORS_SHOWN]))) from None
 
 
 def describe_problem(problem: Mapping[str, Any]) -> str:
@@ -101,8 +104,15 @@ def _load(schema: type[SchemaT], path: Path, syntax: str, loads: Callable[[str],
         try:
             data = loads(text)
         except (ValueError, RecursionError) as error:
-            raise BadInputError(f"not valid {syntax}: {error}") from None
+            raise BadInputError(f"not valid {syntax}: {error}{_line_at(error, text)}") from None
         return parse(schema, data)
+
+
+def _line_at(error: Exception, text: str) -> str:
+    """The line that a parser's message names, quoted so that invisible characters show."""
+    found = re.search(r"line (\d+)", str(error))
+    lines = text.split("\n")
+    return f": {quote(lines[int(found[1]) - 1])}" if found and int(found[1]) <= len(lines) else ""
 
 
 def load_toml(schema: type[SchemaT], path: Path) -> SchemaT:

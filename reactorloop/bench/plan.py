@@ -18,7 +18,7 @@ from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name, check_values
 from reactorloop.bench.metrics import metrics_for
 from reactorloop.bench.scenario import MAX_SAMPLES, Event, Expectation, Scenario, ScenarioFile
-from reactorloop.rigs import find_file
+from reactorloop.design_choice import design_file
 
 MAX_INTEGRATION_STEPS = 50_000_000
 
@@ -99,14 +99,7 @@ def loop_config(scenario: Scenario) -> LoopConfig:
 def _choose_design(choice: str | Path | Design, rig: Path, base: Path) -> tuple[str, LoadedDesign]:
     if isinstance(choice, Design):
         return "(in memory)", build_law(choice, rig)
-    files = design_files(rig)
-    if str(choice) in files:
-        return str(choice), load_design(files[str(choice)])
-    if Path(choice).suffix.lower() == ".json":
-        return Path(choice).stem, load_design(base / choice)
-    if Path(choice).parent == Path():
-        require_known("design", [str(choice)], files)
-    path = find_file(choice, "design", ".json")
+    path = design_file(str(choice), rig, base)
     return path.stem, load_design(path)
 
 

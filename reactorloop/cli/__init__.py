@@ -1,12 +1,23 @@
 """The command line. Commands import what is heavy when they run, not when they are listed."""
 
+import io
 import sys
 from typing import Annotated
 
 import typer
 
 from reactor_core.errors import ReactorLoopError
-from reactorloop.cli import catalog, credentials, designs, scenarios, services, studies, tags
+from reactorloop.cli import (
+    catalog,
+    credentials,
+    designs,
+    emulator,
+    scenarios,
+    services,
+    studies,
+    tags,
+    verdicts,
+)
 
 app = typer.Typer(
     help="A chemical reactor emulator on OPC UA, and a controller service to drive it.",
@@ -14,7 +25,17 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for commands in (services, credentials, catalog, designs, scenarios, studies, tags):
+for commands in (
+    services,
+    catalog,
+    designs,
+    scenarios,
+    verdicts,
+    studies,
+    emulator,
+    tags,
+    credentials,
+):
     app.add_typer(commands.app)
 
 
@@ -36,6 +57,8 @@ def _common_options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # units are not ASCII; a locale may be
     try:
         app(prog_name="reactorloop")
     except ReactorLoopError as error:

@@ -8,11 +8,9 @@ from typing import Annotated
 import typer
 
 from reactor_core.logs import silence_asyncua
-from reactorloop.cli import emulator, run_flags, verdicts
+from reactorloop.cli import run_flags
 
 app = typer.Typer()
-for commands in (verdicts, emulator):
-    app.add_typer(commands.app)
 
 
 @app.command()

@@ -16,7 +16,7 @@ from controller_service.loop.setup import LoopSetup, set_up_loop
 from reactor_core.errors import located, require_known
 from reactor_core.signals import TIME_TOLERANCE_S, Values
 from reactorloop.bench.plan import Plan
-from reactorloop.studies.design_choice import design_file
+from reactorloop.design_choice import design_file
 from reactorloop.studies.recording import Row
 
 _FITTING_ROUNDS = 40

@@ -16,8 +16,8 @@ from reactorloop.bench.metrics import metrics_for
 from reactorloop.bench.plan import Plan, make_plan
 from reactorloop.bench.result import Result, Verdict
 from reactorloop.bench.scenario import Scenario
+from reactorloop.design_choice import portable_name
 from reactorloop.rigs import shipped_rigs
-from reactorloop.studies.design_choice import portable_name
 from reactorloop.studies.points import MAX_RUNS, Point, Points
 from reactorloop.studies.report import plant_columns
 from reactorloop.studies.thinning import Band, band_of

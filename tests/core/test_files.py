@@ -27,6 +27,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end
         ("speed = 10", "speed = nan", "speed: should be a finite number"),
         ("speed = 10", "speed = true", "speed: should be a valid number, not True"),
         ("speed = 10", "speed = 1,5", "not valid TOML.*line 4"),
+        ("speed = 10", "speed =\u00a010", r"not valid TOML.*'speed =\\xa010'"),
         ("format = 1", "format = 2", "format: this release reads format 1, not 2"),
         ("d = 0.57", "d = 7.57", "safe_inputs: d = 7.57.* is outside 0 to 3 1/min"),
         ("cB = ", "CB = ", "noise: unknown measurement 'CB'; did you mean 'cB'"),
