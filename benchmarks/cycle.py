@@ -14,6 +14,7 @@ from asyncua import Client, ua
 from benchmarks.figures import Figure, Target
 from benchmarks.rigs import Tally, cpu_s, processes, rig_at
 from controller_service.tag_map import emulator_tags
+from reactor_core.logs import silence_asyncua
 from reactor_core.pacer import Pacer
 
 PERIOD_WALL_S = 0.01
@@ -51,6 +52,7 @@ async def bare_cycle_cpu_s(url: str, wall_s: float) -> float:
 def run(quick: bool) -> list[Figure]:
     rounds, wall_s = (1, 1.0) if quick else (5, 6.0)
     ours, bare = [], []
+    silence_asyncua()
     with rig_at(PERIOD_WALL_S) as rig, rig_at(PERIOD_WALL_S) as other:
         plant = other.start("plant")
         control = processes(rig.up())["control"]

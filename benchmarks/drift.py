@@ -6,6 +6,7 @@ do-mpc's `RTBase` steps its simulator against its own `RTServer`, during the sam
 
 import contextlib
 import io
+import threading
 import time
 from collections.abc import Iterator
 from datetime import datetime
@@ -17,6 +18,13 @@ from reactor_core.logs import silence_asyncua
 from tests.support.services import free_port
 
 PERIOD_WALL_S = 0.1
+
+
+def stop(loop: do_mpc.opcua.RTBase) -> None:
+    """Each step has a timer thread of its own, which starts the next one."""
+    while timers := [t for t in threading.enumerate() if isinstance(t, threading.Timer)]:
+        loop.async_step_stop()
+        timers[0].join(PERIOD_WALL_S)
 
 
 @contextlib.contextmanager
@@ -45,8 +53,7 @@ def peer_loop() -> Iterator[list[float]]:
         loop.set_read_tags(loop.namespace["u"])
         loop.set_write_tags(loop.namespace["x"])
         loop.async_step_start()
-        running.callback(time.sleep, 2 * PERIOD_WALL_S)  # a step may still be under way
-        running.callback(loop.async_step_stop)
+        running.callback(stop, loop)
         yield began
 
 

@@ -67,7 +67,8 @@ class Apply:
     command: Command
 
 
-@dataclass(frozen=True, slots=True)
+# This and `Report` are pickled for every sample, which slots would make slow.
+@dataclass(frozen=True)
 class Timing:
     period_wall_s: float | None = None
     """None while the plant is paused or out of reach."""
@@ -79,7 +80,7 @@ class Timing:
     """From waking to the plant's answer to the write."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Report:
     """A look at the plant. Between samples and during a pause it has no new record."""
 

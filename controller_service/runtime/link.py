@@ -4,8 +4,7 @@ import contextlib
 import logging
 import math
 from collections.abc import AsyncIterator, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from asyncua import Client, ua
 
@@ -22,6 +21,7 @@ from controller_service.runtime.nodes import (
     to_reading,
     value_of,
 )
+from controller_service.runtime.wire import PreparedRead
 from controller_service.tag_map import Tag
 from reactor_core.access import PlantCredentials
 from reactor_core.opcua.client import secure
@@ -55,8 +55,7 @@ _STATUS_TAGS: dict[str, tuple[tuple[type, ...], object]] = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Snapshot:
+class Snapshot(NamedTuple):
     time_s: float | None
     """None if the plant publishes no clock."""
     speed: float
@@ -123,7 +122,8 @@ class Link:
         mapped = {key: getattr(tags, key) for key in _STATUS_TAGS}
         self._status = {key: Tag(node=node) for key, node in mapped.items() if node}
         read = [*tags.measurements.values(), *self._applied.values(), *self._status.values()]
-        self._request = _read_request([self._node(tag) for tag in read], ua.AttributeIds.Value)
+        request = _read_request([self._node(tag) for tag in read], ua.AttributeIds.Value)
+        self._read = PreparedRead(request, with_source_time=tags.stale_after_wall_s is not None)
         self._outputs: dict[str, Target] = {}
         self._heartbeat: Target | None = None
         self._stamps: dict[str, tuple[object, float]] = {}
@@ -144,10 +144,7 @@ class Link:
 
     async def read(self, now_wall_s: float) -> Snapshot:
         with _failures("the connection to the plant was lost"):
-            results = await self._client.uaclient.read(self._request)
-        if len(results) != len(self._request.NodesToRead):
-            raise LinkError("the server answered a read with the wrong number of values")
-        answers = iter(results)
+            answers = iter(await self._read.send(self._client))
         measured = {name: next(answers) for name in self._tags.measurements}
         read_back = {name: to_reading(tag, next(answers)) for name, tag in self._applied.items()}
         status = self._decode_status(answers)

@@ -23,6 +23,7 @@ _INTEGERS: dict[ua.VariantType, "np.iinfo[Any]"] = {
     ua.VariantType.UInt64: np.iinfo(np.uint64),
 }
 _NUMBERS = (ua.VariantType.Double, ua.VariantType.Float, *_INTEGERS)
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
 _SEVERITY_SHIFT = 30
 _QUALITIES = (Quality.GOOD, Quality.UNCERTAIN, Quality.BAD, Quality.BAD)
 
@@ -107,7 +108,7 @@ class Target:
             raw, limits = round(raw), _INTEGERS[self.variant_type]
             fits = limits.min <= raw <= limits.max
         else:
-            fits = abs(raw) <= float(np.finfo(np.float32).max)
+            fits = abs(raw) <= _LARGEST_FLOAT
         if not fits:
             kind = self.variant_type.name
             raise WriteRefusedError(f"the tag {self.tag.node} is {kind} and cannot hold {raw}")
