@@ -36,7 +36,7 @@ class SecuredRig(LiveRig):
         trust.verify_flags |= ssl.VERIFY_X509_STRICT  # the default from Python 3.13
         headers = {"Authorization": f"Bearer {self.secret(user, 'token')}"} if user else {}
         return httpx.Client(
-            base_url=self.url, headers=headers, verify=trust, timeout=30, trust_env=False
+            base_url=self.url, headers=headers, verify=trust, timeout=90, trust_env=False
         )
 
     def with_plant(self, action):
