@@ -8,7 +8,7 @@ import { actuator, block, TAG_X, tank, tube, WIDTH } from "./vessels.js";
 
 const LEAST_HEIGHT = 300;
 const TAG_PITCH = 78;
-const LINE_LENGTH = 28;
+const LINE_LENGTH = 30;
 
 /** At most two lines, since SVG does not wrap text. */
 function wrap(text) {
