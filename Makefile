@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: run test test-fast reference lint
+.PHONY: run test test-fast reference bench chaos lint
 
 run: $(VENV)/.runtime ## Start a rig: make run RIG=exothermic FLAGS="--speed 50"
 	@exec $(BIN)/reactorloop up $(RIG) $(FLAGS)
@@ -16,7 +16,14 @@ test-fast: $(VENV)/.test ## Only those that start no service
 	$(PYTEST) -m "not system and not reference"
 
 reference: $(VENV)/.test ## Soaks, full syntheses and whole reference tables
-	$(PYTEST) -m reference --timeout 3600
+	$(PYTEST) --dist worksteal --timeout 3600 -m "reference and not system"
+	$(PYTEST) --numprocesses 0 --timeout 3600 -m "reference and system"
+
+bench: $(VENV)/.bench ## Timing and speed, beside their baselines
+	$(BIN)/python -m benchmarks $(ARGS)
+
+chaos: $(VENV)/.test ## The fault campaign
+	$(BIN)/python -m tests.chaos $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
@@ -33,6 +40,6 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[$*]"
 	@touch $@ $(VENV)/.runtime

@@ -12,6 +12,8 @@ from reactor_core.files import FormatVersion, NonNegative, Number, Schema
 from reactor_core.signals import Signal, by_name, check_values, nominal_values
 
 REFERENCE_FILTER = "reference_filter"
+ENGINEERS_OPTIONS = frozenset({"learning"})
+"""Options that change gains, and so need the role that a change of design needs."""
 
 
 class WrongModeError(BadInputError):

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import cvxpy
 import numpy as np
 import pytest
 
@@ -129,3 +130,16 @@ def test_a_problem_without_a_certified_solution_is_refused(changes, reason):
 def test_bad_settings_are_refused_by_key(name, changes, reason):
     with pytest.raises(BadInputError, match=f"synthesis: .*{reason}"):
         reactor(name, **changes)
+
+
+def test_a_solver_that_calls_a_wrong_answer_optimal_is_not_believed(monkeypatch):
+    solve = cvxpy.Problem.solve
+
+    def solve_wrongly(problem, **options):
+        solve(problem, **options)
+        for variable in problem.variables():
+            variable.value = np.diag(np.diag(variable.value))
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", solve_wrongly)
+    with pytest.raises(CheckFailedError, match="certificate"):
+        reactor("fuzzy-lqi")

@@ -70,6 +70,7 @@ def test_opening_and_closing_the_cascade_move_no_output(rig):
         assert after != approx(at, abs=1e-9)
 
 
+@pytest.mark.system
 @pytest.mark.reference
 def test_the_emulator_keeps_a_speed_of_100(tmp_path):
     """It needs a core of its own. With `-s` it prints the figures of the rig's page."""

@@ -21,6 +21,14 @@ def test_late_wake_ups_do_not_add_up():
     assert (missed, pacer.deadline) == (0, pytest.approx(1005.0, abs=1e-9))
 
 
+def test_an_early_wake_up_costs_no_sample():
+    schedule = started()
+    assert not schedule.is_due(look(0.0595))
+    assert schedule.next_look(0.0598) == pytest.approx(0.06)
+    assert schedule.is_due(look(0.06))
+    assert schedule.sampled(look(0.06), 0.6, now=0.061) == 0
+
+
 def test_an_overrun_skips_and_counts_its_samples():
     schedule = started()
     assert schedule.is_due(look(0.06))

@@ -50,6 +50,14 @@ def test_the_wheel_runs_from_any_folder(from_wheel, tmp_path):
         assert rig.http.get("/", follow_redirects=True).is_success
 
 
+@pytest.mark.parametrize(("example", "loop"), [("own-plant", "tank"), ("own-law", "reactor")])
+def test_a_users_own_parts_run_live_from_the_wheel(from_wheel, tmp_path, example, loop):
+    with LiveRig(tmp_path, ROOT / "examples" / example, program=from_wheel) as rig:
+        rig.start("up").wait_for_port(rig.http_port)
+        rig.wait_for_mode("auto", loop)
+        assert rig.wait_for_samples(3, loop)["actual_mode"] == "auto"
+
+
 def test_an_install_from_a_git_url_runs(tmp_path):
     require_program("git")
     if not (ROOT / ".git").exists():

@@ -7,7 +7,7 @@ from pydantic import StrictBool
 
 from controller_service.config import RequestedMode
 from controller_service.design import NO_CERTIFICATE, Design
-from controller_service.loop.commands import Command
+from controller_service.loop.commands import ENGINEERS_OPTIONS, Command
 from controller_service.station.desk import Desk
 from controller_service.station.events import Actor
 from controller_service.station.rest.callers import Caller
@@ -19,7 +19,6 @@ from reactor_core.errors import unknown_name
 from reactor_core.files import Number, Schema
 
 _LONGEST_RAMP_S = 1e7
-_ENGINEERS_OPTIONS = frozenset({"learning"})
 """They change a design's gains."""
 
 NO_SUCH_LOOP = documented({404: "There is no such loop", 422: "A value is not allowed"})
@@ -121,7 +120,7 @@ async def set_options(
     ],
 ) -> LoopState:
     """Switch any of the options that the state lists. `learning` is for engineers."""
-    if not _ENGINEERS_OPTIONS.isdisjoint(options):
+    if not ENGINEERS_OPTIONS.isdisjoint(options):
         require_role(request, Role.ENGINEER)
     return await _submit(desk, actor, Command(options=options))
 

@@ -6,7 +6,7 @@ from itertools import product
 from typing import get_args, get_type_hints
 
 from controller_service.config import RequestedMode
-from controller_service.loop.commands import REFERENCE_FILTER
+from controller_service.loop.commands import ENGINEERS_OPTIONS, REFERENCE_FILTER
 from controller_service.loop.modes import Mode
 from controller_service.loop.setup import LoopSetup
 from controller_service.station.conditions import all_definitions
@@ -42,7 +42,6 @@ HISTORY_COLUMNS = {
     OUTPUTS: "out",
     ESTIMATES: "est",
 }
-_ENGINEERS_OPTIONS = ("learning",)
 
 
 def tag_id(loop: str, group: str, name: str = "") -> str:
@@ -80,7 +79,7 @@ def _loop_tags(setup: LoopSetup) -> Iterator[Tag]:
     yield Tag(REASON, DataType.STRING, "Why the loop is not doing as requested; else empty")
     yield Tag(DESIGN, DataType.STRING, f"One of {', '.join(setup.designs)}", Role.ENGINEER)
     for name in _options(setup):
-        role = Role.ENGINEER if name in _ENGINEERS_OPTIONS else Role.OPERATOR
+        role = Role.ENGINEER if name in ENGINEERS_OPTIONS else Role.OPERATOR
         yield Tag(f"{OPTIONS}.{name}", DataType.BOOLEAN, "Bad unless the design offers it", role)
     for alarm in all_definitions(setup):
         yield Tag(f"{ALARMS}.{alarm.id}", DataType.BOOLEAN, alarm.message)
