@@ -21,7 +21,7 @@ from controller_service.runtime.nodes import (
     to_reading,
     value_of,
 )
-from controller_service.runtime.wire import PreparedRead
+from controller_service.runtime.wire import PreparedRead, write
 from controller_service.tag_map import Tag
 from reactor_core.access import PlantCredentials
 from reactor_core.opcua.client import secure
@@ -170,9 +170,9 @@ class Link:
             items.append((self._heartbeat, answered_s))
         if not items:
             return
-        request = ua.WriteParameters([target.write_request(value) for target, value in items])
+        request = [target.write_request(value) for target, value in items]
         with _failures("the connection to the plant was lost"):
-            statuses = zip(items, await self._client.uaclient.write(request), strict=True)
+            statuses = zip(items, await write(self._client, request), strict=True)
             refused = [
                 f"{t.tag.node}: {code.name}" for (t, _), code in statuses if not code.is_good()
             ]

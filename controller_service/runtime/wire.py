@@ -1,5 +1,6 @@
-"""The Read of every sample, without the work that asyncua would repeat or waste on it."""
+"""The Read and Write of every sample, without the work that asyncua would repeat or waste."""
 
+import asyncio
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -28,6 +29,38 @@ class _ReadRequest:
     Parameters: Encoded = field(default_factory=Encoded)
 
 
+async def _exchange(client: Client, request: object) -> Buffer:
+    """Awaits the answer itself; asyncua's own way takes another turn of the event loop."""
+    if (protocol := client.uaclient.protocol) is None:
+        raise ConnectionError("the connection is closed")
+    answer = protocol._send_request(request, protocol.timeout)
+    time_out = asyncio.get_running_loop().call_later(protocol.timeout, _give_up, answer)
+    try:
+        response: Buffer = await answer
+    finally:
+        time_out.cancel()
+    return response
+
+
+def _give_up(answer: asyncio.Future[Buffer]) -> None:
+    if not answer.done():
+        answer.set_exception(TimeoutError())
+
+
+def _open(response: Buffer, results: int) -> None:
+    """Move on to the first result. A ServiceFault has the same header, with a bad status."""
+    ua_binary.nodeid_from_binary(response)
+    ua_binary.struct_from_binary(ua.ResponseHeader, response).ServiceResult.check()
+    if Primitives.Int32.unpack(response) != results:
+        raise ua.UaError("the server answered with the wrong number of results")
+
+
+async def write(client: Client, items: list[ua.WriteValue]) -> list[ua.StatusCode]:
+    response = await _exchange(client, ua.WriteRequest(Parameters=ua.WriteParameters(items)))
+    _open(response, len(items))
+    return [ua.StatusCode(Primitives.UInt32.unpack(response)) for _ in items]
+
+
 class PreparedRead:
     """Encoded once. Its results have no timestamps but the source's, and those only if asked."""
 
@@ -40,13 +73,10 @@ class PreparedRead:
         return _ReadRequest(Parameters=self._parameters)
 
     async def send(self, client: Client) -> list[ua.DataValue]:
-        return self.decode(await client.uaclient._send_request(self.request()))
+        return self.decode(await _exchange(client, self.request()))
 
     def decode(self, response: Buffer) -> list[ua.DataValue]:
-        ua_binary.nodeid_from_binary(response)
-        ua_binary.struct_from_binary(ua.ResponseHeader, response).ServiceResult.check()
-        if Primitives.Int32.unpack(response) != self._count:
-            raise ua.UaError("the server answered a read with the wrong number of values")
+        _open(response, self._count)
         return [self._result(response) for _ in range(self._count)]
 
     def _result(self, response: Buffer) -> ua.DataValue:

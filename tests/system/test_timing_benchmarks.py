@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.__main__ import PEERS
+from benchmarks.runner import PEERS
 
 
 @pytest.mark.system
