@@ -39,6 +39,8 @@ class LoopLaunch:
     active_alarms: tuple[str, ...] = ()
     """They stand until the new loop has seen for itself that their causes are gone."""
     plant_credentials: PlantCredentials | None = None
+    mark_descriptor: int | None = None
+    """Of the loop's `StepMark`."""
 
     def set_up(self) -> LoopSetup:
         # A user's code may have been edited since the station's check, so it is checked again.

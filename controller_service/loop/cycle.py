@@ -10,7 +10,7 @@ from controller_service.loop.active_law import ActiveLaw
 from controller_service.loop.alarms import AlarmMonitor, Situation
 from controller_service.loop.commands import Command, Settings
 from controller_service.loop.estimation import share_observers
-from controller_service.loop.modes import Mode, Obstacle, actual_mode
+from controller_service.loop.modes import FATAL_STEP, Mode, Obstacle, actual_mode
 from controller_service.loop.record import PlantView, Record, offline_record
 from controller_service.loop.screening import describe_failure, good_values, read_back, screen
 from controller_service.loop.setpoints import SetpointPath
@@ -47,6 +47,7 @@ class Loop:
         self._options = commands.options_in_effect(setup, settings)
         self._law = self._activate_design()
         self._estimations = share_observers(setup, start.estimates)
+        self._suspend_observers(settings.failsafe_reason == FATAL_STEP)
         config = setup.config
         self._paths = {
             name: SetpointPath(settings.setpoints[name], own.rate_per_s, config.reference_filter_s)
@@ -81,6 +82,8 @@ class Loop:
         self._options = commands.options_in_effect(self.setup, self._settings)
         if self._settings.design != previous.design or command.forget_learned:
             self._law = self._activate_design()
+        if self._settings.mode == "auto" and (command.mode or command.design):
+            self._suspend_observers(self._settings.failsafe_reason == FATAL_STEP)
         if command.mode is not None:
             view = self._last_view
             self._watchdog_acknowledged = view is not None and view.watchdog_tripped
@@ -153,6 +156,10 @@ class Loop:
     def _activate_design(self) -> ActiveLaw:
         name = self._settings.design
         return ActiveLaw(self.setup.designs[name].law, self._settings.learned.get(name))
+
+    def _suspend_observers(self, are_suspended: bool) -> None:
+        for each in self._estimations.values():
+            each.is_suspended = are_suspended
 
     def _elapsed_s(self, view: PlantView) -> float | None:
         """Plant time since the last sample; None if this is the first of a run."""

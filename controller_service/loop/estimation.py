@@ -3,7 +3,7 @@
 from typing import Any
 
 from controller_service.law import Observer
-from controller_service.loop.screening import describe_failure, finite_values
+from controller_service.loop.screening import LawTimeoutError, describe_failure, finite_values
 from controller_service.loop.setup import LoopSetup
 from reactor_core.signals import Values
 
@@ -23,6 +23,8 @@ class Estimation:
         """Empty while they rest on no good measurement."""
         self.is_warm = False
         self.failure: str | None = None
+        self.is_suspended = False
+        """After a hang, since trying again at every sample would hold up every loop."""
         self._observer = observer
         self._needs = needs
         self._longest_gap_s = _LONGEST_GAP_SAMPLES * sample_time_s
@@ -32,6 +34,8 @@ class Estimation:
 
     def update(self, good: Values, outputs: Values, elapsed_s: float | None) -> None:
         """Cover the time since the last sample, or with None restart. A failure is only noted."""
+        if self.is_suspended:
+            return
         measurements = good if all(name in good for name in self._needs) else None
         self.estimates, self.is_warm, self.failure = {}, False, None
         try:
@@ -49,6 +53,7 @@ class Estimation:
         except Exception as error:  # a user's observer may raise anything
             self._is_running = False
             self.failure = describe_failure(error)
+            self.is_suspended = isinstance(error, LawTimeoutError)
 
 
 def share_observers(setup: LoopSetup, guess: Values | None) -> dict[str, Estimation]:

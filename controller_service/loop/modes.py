@@ -5,6 +5,9 @@ from enum import Enum, StrEnum, auto
 
 from controller_service.config import RequestedMode
 
+FATAL_STEP = "the law or an observer has twice hung or ended the control process"
+"""A loop that starts with this reason for failsafe calls neither."""
+
 
 class Mode(StrEnum):
     MANUAL = "manual"

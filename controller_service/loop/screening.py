@@ -10,6 +10,10 @@ _OVERRANGE = 0.1
 """How far beyond its range, in spans, a reading is still believed: noise crosses zero too."""
 
 
+class LawTimeoutError(LawError):
+    """Raised inside a law or an observer by whoever keeps the time."""
+
+
 def screen(signals: Mapping[str, Signal], readings: Mapping[str, Reading]) -> dict[str, Reading]:
     """Whatever its source claims, a reading that is not a plausible number is bad."""
     screened = {}

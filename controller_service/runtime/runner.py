@@ -7,6 +7,7 @@ from controller_service.loop.commands import Command, Settings, WrongModeError
 from controller_service.loop.cycle import Loop
 from controller_service.loop.record import PlantView, Record
 from controller_service.messages import LoopLaunch, Message, Report, SettingsChanged, Timing
+from controller_service.runtime.law_timer import LawTimer
 from controller_service.runtime.link import REQUEST_TIMEOUT_WALL_S, Link, Snapshot, connect
 from controller_service.runtime.nodes import LinkError, WriteRefusedError
 from controller_service.runtime.schedule import Look, PlantClock, PlantTime, Schedule
@@ -24,6 +25,7 @@ class LoopRunner:
         self._patience_wall_s = launch.patience_wall_s
         self._loop = Loop(launch.set_up(), launch.settings, launch.start, launch.active_alarms)
         self._timer = timer
+        self._law_timer = LawTimer(launch.patience_wall_s, launch.mark_descriptor)
         self._send = send
         self._clock = PlantClock()
         self._cycles = self._missed = 0
@@ -88,7 +90,8 @@ class LoopRunner:
             snapshot.trip_reason,
             snapshot.watchdog_tripped,
         )
-        record = self._loop.step(view)
+        with self._law_timer:
+            record = self._loop.step(view)
         # A plant with no heartbeat cannot tell that a command is old, so we do not send one.
         if snapshot.speed > 0 and time.monotonic() - woke > REQUEST_TIMEOUT_WALL_S:
             return self._loop.disconnect("the sample took too long, and its outputs were dropped")

@@ -167,6 +167,11 @@ class Desk:
         self._show(offline_record(self.setup, self.settings, reason, self._record.alarms))
         self._resolve("the control process stopped before it took the outputs")
 
+    def latch(self, reason: str) -> None:
+        """Have the next control process start this loop in failsafe."""
+        self.settings = self.settings.model_copy(update={"failsafe_reason": reason})
+        self._needs_storing.set()
+
     def receive(self, message: Report | SettingsChanged) -> None:
         if isinstance(message, Report):
             self._take_report(message)

@@ -5,8 +5,11 @@ import contextlib
 import logging
 import socket
 from collections.abc import Mapping
+from dataclasses import replace
 
+from controller_service.loop.modes import FATAL_STEP
 from controller_service.messages import Channel, Launch, Report, SettingsChanged
+from controller_service.station.blame import Blame
 from controller_service.station.desk import Desk
 from reactor_core.processes import spawn, stop_child
 from reactor_core.scheduling import Scheduling
@@ -41,16 +44,22 @@ class Supervisor:
 
     async def run(self) -> None:
         """Keep a control process running until cancelled."""
+        with contextlib.closing(Blame(self._desks)) as blame:
+            await self._keep_running(blame)
+
+    async def _keep_running(self, blame: Blame) -> None:
         failed_starts = 0
         while True:
-            reason = await self._run_one()
+            reason = await self._run_one(blame.descriptors)
             log.error("%s; starting another", reason)
             for desk in self._desks.values():
                 desk.detach(reason)
+            if culprit := blame.culprit():
+                self._desks[culprit].latch(FATAL_STEP)
             failed_starts = 0 if self._messages else failed_starts + 1
             await asyncio.sleep(_RESTART_AFTER_WALL_S[min(failed_starts, 3)])
 
-    async def _run_one(self) -> str:
+    async def _run_one(self, marks: Mapping[str, int]) -> str:
         """Run a control process to its end, and say what the end was."""
         self._messages = 0
         ours, theirs = socket.socketpair()
@@ -58,9 +67,14 @@ class Supervisor:
         with theirs:
             descriptor = theirs.fileno()
             child = await spawn(
-                "controller_service.runtime", str(descriptor), pass_fds=[descriptor]
+                "controller_service.runtime",
+                str(descriptor),
+                pass_fds=[descriptor, *marks.values()],
             )
-        loops = tuple(desk.attach(channel.send) for desk in self._desks.values())
+        loops = tuple(
+            replace(desk.attach(channel.send), mark_descriptor=marks[name])
+            for name, desk in self._desks.items()
+        )
         channel.send(Launch(loops, self._scheduling))
         relay = asyncio.create_task(self._relay(channel))
         try:
