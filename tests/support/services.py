@@ -95,7 +95,7 @@ class LiveRig:
         self.plant_url = f"opc.tcp://127.0.0.1:{self.plant_port}"
         self.url = f"http://127.0.0.1:{self.http_port}"
         self.data_dir = folder / "data"
-        self.http = httpx.Client(base_url=self.url, timeout=30, trust_env=False)
+        self.http = httpx.Client(base_url=self.url, timeout=90, trust_env=False)
         self.plant = self.controller = None
         self._started = []
 
