@@ -87,6 +87,6 @@ class PreparedRead:
         has_time = self._with_source_time and mask & _SOURCE_TIME
         return ua.DataValue(
             value,
-            StatusCode=ua.StatusCode(code) if code else None,
+            StatusCode=ua.StatusCode(ua.UInt32(code)) if code else None,
             SourceTimestamp=Primitives.DateTime.unpack(Buffer(times)) if has_time else None,
         )
