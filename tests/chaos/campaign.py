@@ -41,6 +41,7 @@ class Campaign:
         self._limit_wall_s = comeback_wall_s
         self._random = Random(f"{seed} {rig}")
         self._operator = Operator(stage, Random(f"{seed} {rig} operator"))
+        self._restarts = []
 
     async def inject(self, name, wall_s=None):
         """If a wait gives up, that is the outcome's last violation, and the stage is spoilt."""
@@ -107,7 +108,10 @@ class Campaign:
         return mode
 
     async def _request(self, mode):
+        asked_at, was_in = time.monotonic(), self._stage.state["actual_mode"]
         await self._operator.put("mode", mode)
+        if was_in == "failsafe":
+            self._restarts.append((asked_at, time.monotonic()))
         await self._comeback()
         await until(
             lambda: (self._stage.state["actual_mode"], self._stage.state["reason"]) == (mode, None),
@@ -147,6 +151,7 @@ class Campaign:
             recent(stage.proxy.writes, lambda write: write.sent_at),
             recent(stage.proxy.reads_answered_at, float),
             recent(stage.statuses, lambda status: status.answered_at),
+            self._restarts,
             since,
         )
 
