@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import psutil
+
 _HOLDS = {"≤": operator.le, "<": operator.lt, "≥": operator.ge}
 
 
@@ -58,3 +60,8 @@ def cpu_s_in_turn(rounds: int, *rivals: Callable[[], int]) -> list[float]:
 def missed_samples(cycles: int, missed: int) -> Figure:
     due = cycles + missed
     return Figure("missed samples", 100 * missed / due, "%", Target("≤", 0.1), f"{missed} of {due}")
+
+
+def stolen_cpu_s() -> float:
+    """So far, by the host of a virtual machine. No priority inside the machine is a defence."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)

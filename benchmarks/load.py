@@ -18,7 +18,7 @@ PERIOD_WALL_S = 0.01
 
 def run(quick: bool) -> list[Figure]:
     rounds, wall_s = (1, 1.0) if quick else (5, WINDOW_SAMPLES * PERIOD_WALL_S)
-    idle, loaded, tallies = [], [], []
+    idle, loaded, idle_tallies, tallies = [], [], [], []
     with rig_at(PERIOD_WALL_S) as rig:
         parts = processes(rig.up("--realtime-priority=10"))
         clients = Clients(rig)
@@ -29,7 +29,9 @@ def run(quick: bool) -> list[Figure]:
 
         for _ in range(rounds):
             time.sleep(wall_s / 10)  # for the station to finish with what went before
+            tally = Tally(rig)
             idle.append(p99_wall_s())
+            idle_tallies.append(tally.read())
             tally = Tally(rig)
             work = [clients.flood] * 16 + [clients.query_history] + [clients.subscribe] * 5
             loaded.append(asyncio.run(during(p99_wall_s, (start() for start in work))))
@@ -37,10 +39,13 @@ def run(quick: bool) -> list[Figure]:
         priority = " and ".join({priority_of(parts[name]) for name in ("control", "plant")})
     kinds = ("requests", "history queries", "notifications")
     require(quick or all(clients.counts[kind] for kind in kinds), f"the load was only {clients}")
-    missed = missed_samples(*map(sum, zip(*tallies, strict=True)))
+    missed, missed_idle = (
+        missed_samples(*map(sum, zip(*each, strict=True))) for each in (tallies, idle_tallies)
+    )
     idle_s, loaded_s = statistics.median(idle), statistics.median(loaded)
     absolute = f"{1e3 * loaded_s:.2f} ms, idle {1e3 * idle_s:.2f} ms; {clients}"
     return [
         missed._replace(absolute=f"{missed.absolute}, at {priority}"),
+        missed_idle._replace(measure="missed samples with no load", target=None),
         Figure("p99 cycle time", loaded_s / idle_s, "×", Target("≤", 1.5), absolute),
     ]

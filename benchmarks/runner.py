@@ -2,10 +2,12 @@
 
 import importlib
 import multiprocessing
+import os
 import sys
+import time
 from importlib.util import find_spec
 
-from benchmarks.figures import NotMeasuredError
+from benchmarks.figures import NotMeasuredError, stolen_cpu_s
 
 PEERS = {
     "cycle": (),
@@ -45,10 +47,13 @@ def _run(name: str, quick: bool) -> bool:
         return False
     module = importlib.import_module(f"benchmarks.{name}")
     print(f"{name}: {(module.__doc__ or '').splitlines()[0]}", flush=True)
+    began, stolen_s = time.monotonic(), stolen_cpu_s()
     try:
         figures = module.run(quick)
     except NotMeasuredError as error:
         print(f"  not measured: {error}")
         return False
     print(*figures, sep="\n", flush=True)
+    if share := (stolen_cpu_s() - stolen_s) / (time.monotonic() - began) / os.cpu_count():
+        print(f"  the host of this virtual machine took {share:.1%} of its CPU time", flush=True)
     return quick or all(figure.is_met for figure in figures)

@@ -170,7 +170,7 @@ class Link:
             items.append((self._heartbeat, answered_s))
         if not items:
             return
-        request = [target.write_request(value) for target, value in items]
+        request = [target.encode(value) for target, value in items]
         with _failures("the connection to the plant was lost"):
             statuses = zip(items, await write(self._client, request), strict=True)
             refused = [

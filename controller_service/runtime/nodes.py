@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from asyncua import ua
 
+from controller_service.runtime.wire import PreparedItem
 from controller_service.tag_map import Tag
 from reactor_core.errors import ReactorLoopError, located
 from reactor_core.signals import NO_READING, Quality, Reading, Signal
@@ -80,8 +81,8 @@ class Target:
     """A node that we write, with the type that its server insists on."""
 
     tag: Tag
-    node_id: ua.NodeId
     variant_type: ua.VariantType
+    item: PreparedItem
 
     @classmethod
     def of(cls, tag: Tag, node_id: ua.NodeId, type_id: ua.DataValue, now: ua.DataValue) -> "Target":
@@ -94,15 +95,15 @@ class Target:
         kind = declared[0] if declared else now.Value.VariantType if now.Value else None
         if kind not in _NUMBERS:
             raise LinkError(f"the tag {tag.node} is not a number")
-        return cls(tag, node_id, kind)
+        return cls(tag, kind, PreparedItem(node_id, kind))
 
     def require_room_for(self, signal: Signal) -> None:
         """An overflow found only in mid-run could be that of the safe output."""
         for limit in (signal.low, signal.high):
             with located(f"{signal.name} = {limit:g} does not fit, so check its scale"):
-                self.write_request(limit)
+                self.encode(limit)
 
-    def write_request(self, value: float) -> ua.WriteValue:
+    def encode(self, value: float) -> bytes:
         raw: float = (value - self.tag.offset) / self.tag.scale
         if self.variant_type in _INTEGERS and math.isfinite(raw):
             raw, limits = round(raw), _INTEGERS[self.variant_type]
@@ -112,6 +113,4 @@ class Target:
         if not fits:
             kind = self.variant_type.name
             raise WriteRefusedError(f"the tag {self.tag.node} is {kind} and cannot hold {raw}")
-        # The value alone: many PLCs refuse a write that carries a status or a timestamp.
-        content = ua.DataValue(ua.Variant(raw, self.variant_type), StatusCode=None)
-        return ua.WriteValue(NodeId=self.node_id, AttributeId=ua.AttributeIds.Value, Value=content)
+        return self.item.with_value(raw)

@@ -1,6 +1,7 @@
 """The Read and Write of every sample, without the work that asyncua would repeat or waste."""
 
 import asyncio
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -22,9 +23,12 @@ class Encoded(bytes):
 setattr(Primitives, Encoded.__name__, SimpleNamespace(pack=bytes))
 
 
+_READ, _WRITE = ua.ReadRequest().TypeId, ua.WriteRequest().TypeId
+
+
 @dataclass
-class _ReadRequest:
-    TypeId: ua.NodeId = ua.ReadRequest().TypeId
+class _Request:
+    TypeId: ua.NodeId
     RequestHeader: ua.RequestHeader = field(default_factory=ua.RequestHeader)
     Parameters: Encoded = field(default_factory=Encoded)
 
@@ -55,8 +59,27 @@ def _open(response: Buffer, results: int) -> None:
         raise ua.UaError("the server answered with the wrong number of results")
 
 
-async def write(client: Client, items: list[ua.WriteValue]) -> list[ua.StatusCode]:
-    response = await _exchange(client, ua.WriteRequest(Parameters=ua.WriteParameters(items)))
+class PreparedItem:
+    """One node's part of a Write, encoded once up to the number at its end."""
+
+    def __init__(self, node_id: ua.NodeId, variant_type: ua.VariantType) -> None:
+        # The value alone: many PLCs refuse a write that carries a status or a timestamp.
+        content = ua.DataValue(ua.Variant(0, variant_type), StatusCode=None)
+        item = ua.WriteValue(NodeId=node_id, AttributeId=ua.AttributeIds.Value, Value=content)
+        self._pack: Callable[[float], bytes] = getattr(Primitives, variant_type.name).pack
+        self._head: bytes = ua_binary.struct_to_binary(item).removesuffix(self._pack(0))
+
+    def with_value(self, raw: float) -> bytes:
+        return self._head + self._pack(raw)
+
+
+def write_request(items: Sequence[bytes]) -> _Request:
+    parameters = Encoded(b"".join([Primitives.Int32.pack(len(items)), *items]))
+    return _Request(_WRITE, Parameters=parameters)
+
+
+async def write(client: Client, items: Sequence[bytes]) -> list[ua.StatusCode]:
+    response = await _exchange(client, write_request(items))
     _open(response, len(items))
     return [ua.StatusCode(Primitives.UInt32.unpack(response)) for _ in items]
 
@@ -69,8 +92,8 @@ class PreparedRead:
         self._count = len(parameters.NodesToRead)
         self._with_source_time = with_source_time
 
-    def request(self) -> _ReadRequest:
-        return _ReadRequest(Parameters=self._parameters)
+    def request(self) -> _Request:
+        return _Request(_READ, Parameters=self._parameters)
 
     async def send(self, client: Client) -> list[ua.DataValue]:
         return self.decode(await _exchange(client, self.request()))

@@ -20,13 +20,13 @@ async def main():
     with Scheduling(realtime_priority=1).applied():
         if not priority():
             sys.exit(77)
-        while priority() and time.process_time() < 3:  # as a law that hangs
+        while priority() and time.thread_time() < 3:  # as a law that hangs
             pass
         print(priority())
-        while not priority() and time.process_time() < 3:
-            await asyncio.sleep(0.004)
-            until = time.process_time() + 0.001
-            while time.process_time() < until:
+        while not priority() and time.thread_time() < 3:
+            await asyncio.sleep(0.01)
+            until = time.thread_time() + 0.001
+            while time.thread_time() < until:
                 pass
         print(priority())
 

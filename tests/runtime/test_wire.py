@@ -1,4 +1,4 @@
-"""The prepared Read against asyncua's own encoder and decoder."""
+"""The prepared Read and Write against asyncua's own encoder and decoder."""
 
 import itertools
 from datetime import UTC, datetime
@@ -9,7 +9,7 @@ from asyncua.common.utils import Buffer, NotEnoughData
 from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 
 from controller_service.runtime.nodes import status_name, value_of
-from controller_service.runtime.wire import PreparedRead
+from controller_service.runtime.wire import PreparedItem, PreparedRead, write_request
 
 CHOICES = {
     "Value": [None, *map(ua.Variant, (1.5, True, "text", [1.0, 2.0], None, 7))],
@@ -29,6 +29,18 @@ def parameters(count):
 def test_the_request_is_the_same_bytes():
     ours = PreparedRead(parameters(3), with_source_time=False).request()
     theirs = ua.ReadRequest(RequestHeader=ours.RequestHeader, Parameters=parameters(3))
+    assert struct_to_binary(ours) == struct_to_binary(theirs)
+
+
+@pytest.mark.parametrize(
+    ("kind", "raw"), [("Double", -0.3), ("Float", 2.5), ("Int16", -300), ("UInt64", 2**40)]
+)
+def test_a_write_is_the_same_bytes(kind, raw):
+    nodes, kind = [ua.NodeId("tag", 2), ua.NodeId(0x1000, 3)], ua.VariantType[kind]
+    ours = write_request([PreparedItem(node, kind).with_value(raw) for node in nodes])
+    content = ua.DataValue(ua.Variant(raw, kind), StatusCode=None)
+    items = [ua.WriteValue(node, ua.AttributeIds.Value, Value=content) for node in nodes]
+    theirs = ua.WriteRequest(RequestHeader=ours.RequestHeader, Parameters=ua.WriteParameters(items))
     assert struct_to_binary(ours) == struct_to_binary(theirs)
 
 
