@@ -7,8 +7,6 @@ from tests.support.services import LiveRig
 
 # The matrices are tiny; idle BLAS threads would only starve the services under test.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Every service that a test starts would otherwise compile our modules again.
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile(
     "seeded",

@@ -19,6 +19,9 @@ from tests.support.waiting import wait_for
 REACTORLOOP = (sys.executable, "-m", "reactorloop")
 _handed_out = set()
 
+# Every service would otherwise compile our modules again, which an installed one does not.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 
 def free_port():
     """From below the ephemeral range, so that no client takes it while its server is down."""

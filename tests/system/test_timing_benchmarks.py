@@ -9,10 +9,13 @@ import pytest
 from benchmarks.runner import PEERS
 
 
+SHORT = ["cycle", "startup"]
+OTHERS = [name for name, peers in PEERS.items() if not peers and name not in SHORT]
+
+
 @pytest.mark.system
-@pytest.mark.timeout(600)
-def test_the_quick_form_of_every_benchmark_without_a_peer_runs():
-    names = [name for name, peers in PEERS.items() if not peers]
+@pytest.mark.parametrize("names", [SHORT, pytest.param(OTHERS, marks=pytest.mark.reference)])
+def test_the_quick_form_of_a_benchmark_without_a_peer_runs(names):
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks", "--quick", *names],
         cwd=Path(__file__).parents[2],
