@@ -8,7 +8,6 @@ import pytest
 
 from benchmarks.runner import PEERS
 
-
 SHORT = ["cycle", "startup"]
 OTHERS = [name for name, peers in PEERS.items() if not peers and name not in SHORT]
 
