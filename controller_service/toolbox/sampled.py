@@ -103,17 +103,28 @@ def check_local_stability(
     """
     radius = sensitivity = 0.0
     for setpoints in setpoint_grid(design.setpoints):
+        where = ", ".join(f"{name} = {value:g}" for name, value in setpoints.items())
         point = operating_point(model, setpoints)
         plant = sample_plant(model, point, design.needed_measurements, design.sample_time_s)
         controller = controller_at(point)
         for delay, words in enumerate(["", " with one sample of delay"]):
             here = spectral_radius(delay_input(plant, delay), controller)
             if not here < 1:
-                where = ", ".join(f"{name} = {value:g}" for name, value in setpoints.items())
                 raise CheckFailedError(
                     f"the loop sampled every {design.sample_time_s:g} s is unstable at {where}"
                     f"{words}: its spectral radius is {here:.6g}"
                 )
             radius = max(radius, here)
+        _require_reachable(design, point, where)
         sensitivity = max(sensitivity, peak_sensitivity(plant, controller))
     return {"spectral_radius": radius, "peak_sensitivity": sensitivity}
+
+
+def _require_reachable(design: DesignHeader, point: OperatingPoint, where: str) -> None:
+    """The loop cannot rest where its limits forbid, however stable the linearization is there."""
+    for (name, (low, high)), needed in zip(design.outputs.items(), point.u.tolist(), strict=True):
+        if not low <= needed <= high:
+            raise CheckFailedError(
+                f"holding {where} takes {name} = {needed:.4g}, outside the design's limits of "
+                f"{low:g} to {high:g}; widen `outputs`, or narrow `setpoints`"
+            )

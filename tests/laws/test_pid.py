@@ -6,7 +6,9 @@ import pytest
 from controller_service.design import Specification
 from controller_service.law import Sample
 from controller_service.synthesis import synthesize
-from reactor_core.errors import BadInputError
+from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.files import load_toml
+from reactorloop.rigs import find_rig
 
 KP, TI_S, DT_S, LIMITS = 2.0, 8.0, 0.5, (-1.0, 1.0)
 
@@ -86,3 +88,9 @@ def test_optional_times_are_stored_only_when_set():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(BadInputError, match=message):
         pid(**settings)
+
+
+def test_no_certificate_covers_a_set_point_that_the_limits_put_out_of_reach():
+    shipped = load_toml(Specification, find_rig("vdv-isothermal") / "designs/pi.toml")
+    with pytest.raises(CheckFailedError, match=r"holding cB = 1\.2 takes d = 0\.7611.*0 to 0\.7;"):
+        synthesize(shipped.model_copy(update={"outputs": {"d": (0.0, 0.7)}}))
