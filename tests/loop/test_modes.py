@@ -103,6 +103,25 @@ def test_a_failing_law_gives_the_safe_outputs_in_the_same_sample(spoil, reason):
     assert reason in record.reason
 
 
+@pytest.mark.parametrize("spoil", [_raises, lambda gains: gains.model_copy(update={"loops": ()})])
+def test_learning_that_cannot_be_kept_fails_the_law_and_not_the_loop(spoil):
+    class Unlearning(Pid):
+        def learned_gains(self, state):
+            return spoil(self.gains)
+
+    rig = ClosedLoop(with_law(loop_setup(), Unlearning))
+    rig.command(design="own")
+    rig.step()
+    assert rig.loop.settings().learned == {}
+    record = rig.step()
+    assert (record.actual_mode, record.outputs) == ("failsafe", SAFE)
+    assert "what it learned cannot be kept" in record.reason
+    rig.command(mode="auto")
+    assert rig.step().actual_mode == "auto"
+    rig.command(mode="manual")
+    assert rig.step().actual_mode == "manual"
+
+
 def test_a_law_cannot_pass_the_limits_of_its_design():
     class Greedy(Pid):
         def step(self, state, sample):
