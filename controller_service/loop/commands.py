@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from pydantic import Field, StrictBool
 
 from controller_service.config import RequestedMode
+from controller_service.design import digest
 from controller_service.loop.setup import LoopSetup, study_refusal
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import FormatVersion, NonNegative, Number, Schema
@@ -70,6 +71,7 @@ def restore(setup: LoopSetup, stored: Settings | None) -> Restored:
     initial = initial_settings(setup)
     if stored is None:
         return Restored(initial, None)
+    stored = stored.model_copy(update={"learned": _still_learned(setup, stored)})
     again = Command(design=stored.design, options=stored.options, setpoints=stored.setpoints)
     try:
         setpoints = judge(setup, initial, again, is_connected=False).setpoints
@@ -77,6 +79,16 @@ def restore(setup: LoopSetup, stored: Settings | None) -> Restored:
         changes = {"design": initial.design, "setpoints": initial.setpoints, "options": {}}
         return Restored(stored.model_copy(update={**changes, "mode": "manual"}), str(error))
     return Restored(stored.model_copy(update={"setpoints": setpoints}), None)
+
+
+def _still_learned(setup: LoopSetup, stored: Settings) -> dict[str, Learned]:
+    """All but what was learned from gains that a design no longer has."""
+    return {
+        name: learned
+        for name, learned in stored.learned.items()
+        if name not in setup.designs
+        or learned.from_gains_sha256 == digest(setup.designs[name].design.gains)
+    }
 
 
 def options_in_effect(setup: LoopSetup, settings: Settings) -> dict[str, bool]:
@@ -94,6 +106,11 @@ def accepted_setpoints(setup: LoopSetup, settings: Settings) -> dict[str, Signal
     for name, signal in setup.setpoints.items():
         if setup.check_setpoints:
             low, high = law.design.setpoints[name]
+            if low >= signal.high or high <= signal.low:
+                raise BadInputError(
+                    f"the design {settings.design!r} is for {name} from {low:g} to {high:g}, "
+                    f"and the loop accepts {signal.low:g} to {signal.high:g}"
+                )
             low, high = max(low, signal.low), min(high, signal.high)
             nominal = min(max(signal.nominal, low), high)
             accepted[name] = replace(signal, low=low, high=high, nominal=nominal)

@@ -53,6 +53,7 @@ def load_loops(rig_folder: Path) -> list[LoopSetup]:
         loaded |= {name: load_design(available[name]) for name in live if name not in loaded}
         with located(place):
             setup = set_up_loop(config, rig_folder, {name: loaded[name] for name in live})
+            _check_start(setup)
         setups.append(replace(setup, withheld=studies))
     return setups
 
@@ -102,6 +103,10 @@ def _setpoint_signals(config: LoopConfig, measurements: Mapping[str, Signal]) ->
         if setpoint.start is None and config.model is None:
             raise BadInputError(f"{name} needs a `start`, since no model gives a nominal value")
         start = measurement.nominal if setpoint.start is None else setpoint.start
+        if setpoint.low < setpoint.high and not setpoint.low <= start <= setpoint.high:
+            raise BadInputError(
+                f"{name} needs a `start` from {setpoint.low:g} to {setpoint.high:g}, not {start:g}"
+            )
         signals[name] = replace(measurement, low=setpoint.low, high=setpoint.high, nominal=start)
     return signals
 
@@ -125,6 +130,17 @@ def _check_alarms(setup: LoopSetup) -> None:
             if alarm.alarm_id in taken:
                 raise BadInputError(f"{alarm.alarm_id} is defined twice; give one a `label`")
             taken.add(alarm.alarm_id)
+
+
+def _check_start(setup: LoopSetup) -> None:
+    """No command gives the first set-points, so nothing else holds them to the design's range."""
+    design = setup.config.design
+    for name, (low, high) in setup.designs[design].design.setpoints.items():
+        if not low <= (start := setup.setpoints[name].nominal) <= high:
+            raise BadInputError(
+                f"setpoints: {name} starts at {start:g}, but the design {design!r} is valid only "
+                f"from {low:g} to {high:g}; change `start`, or the design"
+            )
 
 
 def _check_fit(loaded: LoadedDesign, setup: LoopSetup) -> None:

@@ -1,7 +1,11 @@
+import shutil
+
 import pytest
 
 from controller_service.config import SetpointConfig
-from controller_service.loop.commands import WrongModeError, initial_settings, restore
+from controller_service.design import digest
+from controller_service.loop.commands import Learned, WrongModeError, initial_settings, restore
+from controller_service.loop.setup import load_loops, set_up_loop
 from reactor_core.errors import BadInputError
 from tests.support.loops import ClosedLoop, loop_setup, with_config
 
@@ -68,3 +72,38 @@ def test_stored_settings_that_no_longer_fit_give_manual(outdated):
     settings, misfit = restore(setup, initial_settings(setup).model_copy(update=outdated))
     assert (settings.mode, settings.design) == ("manual", "fuzzy-lqi")
     assert misfit is not None
+
+
+def test_a_restart_drops_what_was_learned_from_other_gains():
+    setup = loop_setup()
+    gains = setup.designs["pi"].design.gains
+    from_pi = Learned(from_gains_sha256=digest(gains), gains=gains)
+    learned = {"pi": from_pi, "pid": from_pi, "not-loaded": from_pi}
+    stored = initial_settings(setup).model_copy(update={"learned": learned})
+    assert list(restore(setup, stored).settings.learned) == ["pi", "not-loaded"]
+
+
+@pytest.mark.parametrize(
+    ("accepted", "message"),
+    [
+        ("high = 1.25, start = 1.25", "starts at 1.25, but the design 'pi' is valid only from 0.9"),
+        ("high = 1.0", "cB needs a `start` from 0.9 to 1, not 1.117"),
+    ],
+)
+def test_a_loop_cannot_start_at_a_set_point_that_it_would_refuse(tmp_path, accepted, message):
+    shipped = loop_setup().folder
+    (tmp_path / "designs").mkdir()
+    shutil.copy(shipped / "designs/pi.json", tmp_path / "designs")
+    text = (shipped / "controller.toml").read_text().replace('"fuzzy-lqi"', '"pi"')
+    (tmp_path / "controller.toml").write_text(text.replace("high = 1.2 ", accepted))
+    with pytest.raises(BadInputError, match=message):
+        load_loops(tmp_path)
+
+
+def test_a_design_for_other_set_points_is_refused_with_both_ranges():
+    setup = with_config(
+        loop_setup(), setpoints={"cB": SetpointConfig(low=0.5, high=0.8, start=0.6)}
+    )
+    rig = ClosedLoop(set_up_loop(setup.config, setup.folder, setup.designs))
+    with pytest.raises(BadInputError, match=r"from 0\.9 to 1\.2, and the loop accepts 0\.5 to"):
+        rig.command(design="pi")
