@@ -8,6 +8,7 @@ from controller_service.law import Findings, Law, Options, Sample
 from controller_service.laws.fuzzy_pi.certificate import check_slopes
 from controller_service.laws.fuzzy_pi.gains import FuzzyLoop, FuzzyPiGains
 from controller_service.toolbox.fuzzy import Sugeno, Weights
+from controller_service.toolbox.matrices import require_shape
 from reactor_core.errors import BadInputError
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
@@ -70,9 +71,7 @@ class FuzzyPi(Law[FuzzyPiGains, State]):
         if tuple(loop.measurement for loop in gains.loops) != design.needed_measurements:
             wanted = ", ".join(design.setpoints)
             raise BadInputError(f"loops: need one for each set-point, in its order: {wanted}")
-        loops, outputs = len(gains.loops), len(design.outputs)
-        if [len(row) for row in gains.decoupler] != [loops] * outputs:
-            raise BadInputError(f"decoupler: needs {outputs} rows of {loops} numbers")
+        require_shape("decoupler", gains.decoupler, len(design.outputs), len(gains.loops))
         self._blocks = [_Block(loop) for loop in gains.loops]
         self._decoupler = dict(zip(design.outputs, gains.decoupler, strict=True))
 

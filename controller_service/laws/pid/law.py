@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample
+from controller_service.toolbox.matrices import require_shape
 from controller_service.toolbox.sample_time import require_sample_time
 from controller_service.toolbox.sampled import Discrete, check_local_stability
 from reactor_core.errors import BadInputError
@@ -69,8 +70,7 @@ class Pid(Law[PidGains, State]):
             raise BadInputError(f"loops: need one for each set-point, in its order: {wanted}")
         loops, outputs = len(gains.loops), len(design.outputs)
         self._decoupler = gains.decoupler or np.eye(loops).tolist()
-        if [len(row) for row in self._decoupler] != [loops] * outputs:
-            raise BadInputError(f"decoupler: needs {outputs} rows of {loops} numbers")
+        require_shape("decoupler", self._decoupler, outputs, loops)
         dt_s = design.sample_time_s
         require_sample_time(design, gains.max_sample_time_s)
         if (tracking_s := gains.tracking_s or dt_s) < dt_s:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from controller_service.law import Findings
-from controller_service.laws.robust_pi.gains import Evidence, Requirements, as_array
+from controller_service.laws.robust_pi.gains import Evidence, Requirements
 from controller_service.laws.robust_pi.polytope import Polytope, Vertex
+from controller_service.toolbox.matrices import decay_rate, positive_definite
 from controller_service.toolbox.sampled import Discrete, delay_input, sample_plant, spectral_radius
 from reactor_core.errors import CheckFailedError
-from reactor_core.files import Matrix
 from reactor_core.numerics import Array
 
 _BISECTIONS = 24
@@ -38,16 +38,8 @@ def check_stability(polytope: Polytope, F: Array) -> Findings:
 
 def check_lyapunov(polytope: Polytope, F: Array, evidence: Evidence) -> Findings:
     """The largest α with `Gᵀ P + P G + 2 α P ⪯ 0` at every vertex is positive."""
-    # In the coordinates R x, with P = Rᵀ R, the Lyapunov function is the squared norm.
-    R = np.linalg.cholesky(_positive_definite("P", evidence.P, polytope)).T
-    G = R @ np.array([v.closed_loop(F) for v in polytope.vertices]) @ np.linalg.inv(R)
-    rate = -float(np.linalg.eigvalsh((G + G.mT) / 2).max())
-    if not rate > 0:
-        raise CheckFailedError(
-            f"the Lyapunov matrix P does not certify these gains: "
-            f"its decay rate is {rate:.4g}, and must be above 0"
-        )
-    return {"decay_rate": rate}
+    loops = np.array([vertex.closed_loop(F) for vertex in polytope.vertices])
+    return {"decay_rate": decay_rate("P", evidence.P, loops, "these gains")}
 
 
 def check_sampling(
@@ -66,7 +58,7 @@ def check_sampling(
 
 def check_cost(polytope: Polytope, F: Array, evidence: Evidence) -> Findings:
     """`xᵀ Pc x` falls at least as fast as the cost grows, at every vertex."""
-    Pc = _positive_definite("Pc", evidence.Pc, polytope)
+    Pc = positive_definite("Pc", evidence.Pc, len(polytope.upset))
     for vertex in polytope.vertices:
         G = vertex.closed_loop(F)
         excess = np.linalg.eigvalsh(G.T @ Pc + Pc @ G + cost_rate(vertex, F, evidence))[-1]
@@ -122,11 +114,3 @@ def _sampled_radius(
         return max(spectral_radius(delay_input(plant, delay), controller) for plant in plants)
     except np.linalg.LinAlgError:  # an unstable plant overflows within a very long sample
         return np.inf
-
-
-def _positive_definite(name: str, matrix: Matrix, polytope: Polytope) -> Array:
-    size = len(polytope.upset)
-    P = as_array(f"evidence.{name}", matrix, size, size)
-    if not (np.array_equal(P, P.T) and np.linalg.eigvalsh(P)[0] > 0):
-        raise CheckFailedError(f"{name} is not symmetric and positive definite")
-    return P

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from controller_service.design import DesignHeader
+from controller_service.toolbox.matrices import as_array
 from reactor_core.errors import BadInputError
 from reactor_core.files import Count, Matrix, Positive, Range, Schema, Vector
 from reactor_core.numerics import Array
@@ -65,9 +66,3 @@ def require_length(key: str, numbers: Sized, count: int, one_for_each: str) -> N
         raise BadInputError(
             f"{key}: needs a number for each {one_for_each}: {count}, not {len(numbers)}"
         )
-
-
-def as_array(key: str, matrix: Matrix, rows: int, columns: int) -> Array:
-    if [len(row) for row in matrix] != [columns] * rows:
-        raise BadInputError(f"{key}: needs {rows} rows of {columns} numbers")
-    return np.array(matrix, dtype=np.float64)

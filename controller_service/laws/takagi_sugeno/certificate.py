@@ -4,16 +4,9 @@ import numpy as np
 
 from controller_service.design import Certificate, Claim
 from controller_service.law import Findings
-from controller_service.laws.takagi_sugeno.gains import (
-    Evidence,
-    Structure,
-    TakagiSugenoGains,
-    require_shape,
-)
+from controller_service.laws.takagi_sugeno.gains import Evidence, Structure, TakagiSugenoGains
 from controller_service.laws.takagi_sugeno.rules import RuleModel
-from reactor_core.errors import CheckFailedError
-from reactor_core.files import Matrix
-from reactor_core.numerics import Array
+from controller_service.toolbox.matrices import decay_rate
 
 _LYAPUNOV = {
     "guaranteed_cost": (
@@ -57,25 +50,6 @@ def check_lyapunov(rules: RuleModel, gains: TakagiSugenoGains, evidence: Evidenc
     L = np.array(gains.observer)[rules.observer_rules(), :, None]
     errors = rules.corners[:, :, :-1] - L @ rules.C
     return {
-        "decay_rate": _decay_rate("P", evidence.P, pairs, "feedback"),
-        "observer_decay_rate": _decay_rate("Q", evidence.Q, errors, "observer"),
+        "decay_rate": decay_rate("P", evidence.P, pairs, "the feedback gains"),
+        "observer_decay_rate": decay_rate("Q", evidence.Q, errors, "the observer gains"),
     }
-
-
-def _decay_rate(name: str, lyapunov: Matrix, systems: Array, gains: str) -> float:
-    """The largest α with `Gᵀ P + P G + 2 α P ⪯ 0` for every G. It must be positive."""
-    size = systems.shape[-1]
-    require_shape(f"evidence.{name}", lyapunov, size, size)
-    P = np.array(lyapunov)
-    if not (np.array_equal(P, P.T) and np.linalg.eigvalsh(P)[0] > 0):
-        raise CheckFailedError(f"{name} is not symmetric and positive definite")
-    # In the coordinates R x, with P = Rᵀ R, the Lyapunov function is the squared norm.
-    R = np.linalg.cholesky(P).T
-    G = R @ systems @ np.linalg.inv(R)
-    rate = -float(np.max(np.linalg.eigvalsh((G + G.mT) / 2)))
-    if not rate > 0:
-        raise CheckFailedError(
-            f"the Lyapunov matrix {name} does not certify the {gains} gains: "
-            f"its decay rate is {rate:.4g}, and must be above 0"
-        )
-    return rate

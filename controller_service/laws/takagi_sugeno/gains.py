@@ -4,7 +4,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from reactor_core.errors import BadInputError
 from reactor_core.files import Matrix, NonNegative, Range, Schema
 
 _MOST_PREMISES = 5  # 32 rules, and an LMI for each of their 528 pairs
@@ -54,12 +53,3 @@ class Evidence(Schema):
 
     P: Matrix
     Q: Matrix
-
-
-def require_shape(key: str, matrix: Matrix, rows: int, columns: int) -> None:
-    lengths = [len(row) for row in matrix]
-    if lengths != [columns] * rows:
-        found = " or ".join(str(length) for length in sorted(set(lengths))) or "0"
-        raise BadInputError(
-            f"{key}: needs {rows} rows of {columns} numbers, not {len(matrix)} of {found}"
-        )

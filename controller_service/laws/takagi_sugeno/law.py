@@ -8,10 +8,11 @@ import numpy as np
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample
 from controller_service.laws.takagi_sugeno.certificate import check_lyapunov, supported_claim
-from controller_service.laws.takagi_sugeno.gains import Evidence, TakagiSugenoGains, require_shape
+from controller_service.laws.takagi_sugeno.gains import Evidence, TakagiSugenoGains
 from controller_service.laws.takagi_sugeno.observer import FuzzyObserver
 from controller_service.laws.takagi_sugeno.rules import build_rules
 from controller_service.laws.takagi_sugeno.schedule import dot
+from controller_service.toolbox.matrices import require_shape
 from controller_service.toolbox.sampled import Discrete, check_local_stability, hold_equivalent
 from reactor_core.analysis import OperatingPoint, linearize
 from reactor_core.errors import located
