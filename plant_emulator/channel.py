@@ -30,6 +30,10 @@ class Stage:
     def advance(self, value: float, time_s: float, dt_s: float) -> None:
         """Most stages have no memory."""
 
+    def settle(self, value: float) -> None:
+        """Go on as if the input had always been `value`."""
+        self.held = value
+
 
 class _Bad(Stage):
     is_bad = True
@@ -100,6 +104,10 @@ class _Delay(_Stuck):
         while self._on_the_way and self._on_the_way[0][0] <= time_s + dt_s + TIME_TOLERANCE_S:
             _, self.held = self._on_the_way.popleft()
 
+    def settle(self, value: float) -> None:
+        super().settle(value)
+        self._on_the_way.clear()
+
 
 _STAGES: dict[str, type[Stage]] = {
     "noise": _Noise,
@@ -162,6 +170,10 @@ class Channel:
         self._faults.pop(fault.kind, None)
         self._faults[fault.kind] = (stage, time_s + (fault.for_s or math.inf))
         self._rebuild()
+
+    def settle(self, value: float) -> None:
+        for stage in self._stages:
+            stage.settle(value)
 
     def clear_faults(self) -> None:
         self._faults.clear()

@@ -112,7 +112,7 @@ class Process:
             raise BadInputError(f"the trip cannot be reset while its cause remains: {cause}")
         if self.trip_reason:
             self.trip_reason = None
-            self.commands.update(self._config.safe_inputs)
+            self._command_safe_inputs()
 
     def advance_to(self, time_s: float) -> None:
         """Integrate up to this time. The watchdog trips at its deadline exactly."""
@@ -131,7 +131,13 @@ class Process:
                     self._step_to(start_s + duration_s * step / steps)
             self.time_s = stop_s
             if self.watchdog.check(stop_s):
-                self.commands.update(self._config.safe_inputs)
+                self._command_safe_inputs()
+
+    def _command_safe_inputs(self) -> None:
+        """The actuators go on from there too, or a delayed command would act after the trip."""
+        self.commands.update(self._config.safe_inputs)
+        for name, actuator in self._actuators.items():
+            actuator.settle(self.commands[name])
 
     def _step_to(self, time_s: float) -> None:
         dt_s = time_s - self.time_s

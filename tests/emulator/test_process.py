@@ -154,6 +154,16 @@ def test_a_trip_latches_the_safe_inputs_past_a_stuck_actuator():
     assert (process.trip_reason, process.applied()["flow"]) == (None, -1)
 
 
+@pytest.mark.parametrize("trip_lasts_s", [0.5, 3])
+def test_resetting_a_trip_does_not_release_commands_that_were_on_their_way(trip_lasts_s):
+    process = filling(trips=[{"signal": "level", "above": 2.01}], command_delay_s=2)
+    process.advance_to(2.125 + trip_lasts_s)
+    process.reset_trip()
+    assert [flow_at(process, process.time_s + 0.5) for _ in range(5)] == [-1] * 5
+    process.write({"flow": 2}, None, "a")
+    assert [flow_at(process, process.time_s + 1.5) for _ in range(2)] == [-1, 2]
+
+
 def test_the_watchdog_trips_at_its_deadline_and_the_next_inputs_clear_it():
     process = filling()
     process.advance_to(20)
