@@ -7,10 +7,11 @@ from controller_service import loading, synthesis
 from controller_service.design import Design, Specification
 from reactor_core.errors import located
 from reactor_core.files import load_toml, parse
+from reactorloop.bench.login import logged_in
 from reactorloop.bench.result import Result
 from reactorloop.bench.scenario import Scenario, load_scenario
 from reactorloop.bench.ways import Way, prepare
-from reactorloop.rigs import find_file
+from reactorloop.rigs import find_file, find_rig
 
 
 def load_design(design: str | Path) -> Design:
@@ -18,10 +19,13 @@ def load_design(design: str | Path) -> Design:
     return loading.load_design(find_file(design, "design", ".json")).design
 
 
-def verify(design: str | Path | Design) -> dict[str, float]:
-    """Recheck a design's certificate without a solver, and return the figures found."""
+def verify(design: str | Path | Design, rig: str | Path | None = None) -> dict[str, float]:
+    """Recheck a design's certificate without a solver, and return the figures found.
+
+    A `Design` has no folder, so one with the user's own plant or law needs its `rig`.
+    """
     if isinstance(design, Design):
-        return loading.build_law(design).findings
+        return loading.build_law(design, None if rig is None else find_rig(rig)).findings
     return loading.load_design(find_file(design, "design", ".json")).findings
 
 
@@ -42,12 +46,16 @@ def simulate(
     via: str = "offline",
     speed: float | None = None,
     plant_url: str | None = None,
+    login: str | Path | None = None,
+    plant_certificate: str | Path | None = None,
     **changes: Any,
 ) -> Result:
     """Run a scenario `offline`, in `lockstep` or in `realtime`.
 
-    `speed` and `plant_url` are for real time. Other keywords replace top-level keys of the file.
+    `speed` and `plant_url` are for real time, and `login` and `plant_certificate` for an emulator
+    with credentials. Other keywords replace top-level keys of the file.
     """
     way = Way(via, speed, plant_url)
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    return prepare(loaded.changed(**changes), design, way).run()
+    with logged_in(plant_url, login, plant_certificate):
+        return prepare(loaded.changed(**changes), design, way).run()

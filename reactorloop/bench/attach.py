@@ -1,15 +1,25 @@
 """A run on somebody's emulator, under a foreign controller, seen from the plant's side alone."""
 
 import asyncio
+import contextlib
 import math
 from collections.abc import Iterable, Mapping
 
-from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.errors import BadInputError, CheckFailedError, ReactorLoopError
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.ramp import Ramp
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name
 from reactorloop.bench.attach_plan import AttachPlan
-from reactorloop.bench.remote import Call, Look, Remote, calls_for, connect, look_at, value_of
+from reactorloop.bench.remote import (
+    FAREWELL_WALL_S,
+    Call,
+    Look,
+    Remote,
+    calls_for,
+    connect,
+    look_at,
+    value_of,
+)
 from reactorloop.bench.timeline import Timeline
 from reactorloop.bench.trace import Trace, TraceRecorder
 
@@ -44,9 +54,15 @@ async def run_attached(plan: AttachPlan, url: str, speed: float | None) -> tuple
     """The trace, and what the user should know of the run. None keeps the emulator's speed."""
     async with connect(url) as remote:
         run = _Run(plan, remote)
-        await run.begin(speed)
-        while await run.go_on():
-            pass
+        try:
+            await run.begin(speed)
+            while await run.go_on():
+                pass
+        except BaseException:
+            # The emulator outlives the bench, so even Ctrl-C must not leave it with our faults.
+            with contextlib.suppress(ReactorLoopError, TimeoutError):
+                await asyncio.wait_for(remote.call(Call(ids.CLEAR_FAULTS)), FAREWELL_WALL_S)
+            raise
         await remote.call(Call(ids.CLEAR_FAULTS))
     if not run.was_driven:
         raise CheckFailedError(

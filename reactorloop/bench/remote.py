@@ -11,8 +11,10 @@ from asyncua import Client, ua
 from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactor_core.network import check_opcua_url
 from reactor_core.opcua import plant_tags as ids
+from reactor_core.opcua.client import secure
 from reactor_core.plant import Plant
 from reactor_core.signals import Signal
+from reactorloop.bench.login import current_login
 from reactorloop.bench.scenario import Event
 from reactorloop.bench.waiting import run_to_end
 
@@ -23,7 +25,12 @@ PATIENCE_WALL_S = 300.0
 _SESSION_TIMEOUT_WALL_S = 60
 _NO_PROBES_WALL_S = 1e9
 """asyncua's own probes drop a connection whose answer is late."""
-_FAREWELL_WALL_S = 2.0
+FAREWELL_WALL_S = 2.0
+_LOGIN_ADVICE = {
+    "BadSecurityPolicyRejected": "it is secured; add --login with the folder of a user's handout",
+    "BadSecurityChecksFailed": "it has other credentials than those given, or none",
+    "BadCertificateUntrusted": "the handout is not that of one of its users",
+}
 
 
 class RefusedError(CheckFailedError):
@@ -53,8 +60,15 @@ async def connect(url: str, patience_wall_s: float = PATIENCE_WALL_S) -> AsyncIt
     client = Client(url, patience_wall_s, watchdog_intervall=_NO_PROBES_WALL_S)
     client.name = client.description = "reactorloop bench"
     client.session_timeout = 1000 * _SESSION_TIMEOUT_WALL_S
-    with _failures(f"no emulator at {url}", BadInputError):
-        await client.connect()
+    if login := current_login.get():
+        secure(client, login)
+    try:
+        with _failures(f"no emulator at {url}", BadInputError):
+            await client.connect()
+    except BadInputError as error:
+        if advice := _LOGIN_ADVICE.get(type(error.__context__).__name__):
+            raise BadInputError(f"cannot log in to {url}: {advice}") from None
+        raise
     keeping_alive = asyncio.create_task(_keep_alive(client))
     try:
         with _failures():
@@ -65,7 +79,7 @@ async def connect(url: str, patience_wall_s: float = PATIENCE_WALL_S) -> AsyncIt
     finally:
         keeping_alive.cancel()
         # A frozen server must not keep us from leaving.
-        cut = asyncio.get_running_loop().call_later(_FAREWELL_WALL_S, client.disconnect_socket)
+        cut = asyncio.get_running_loop().call_later(FAREWELL_WALL_S, client.disconnect_socket)
         with contextlib.suppress(Exception):
             await client.disconnect()
         cut.cancel()
@@ -174,6 +188,8 @@ def _as_double(value: float) -> ua.DataValue:
 
 def _require_good(asked: Iterable[str], statuses: Iterable[ua.StatusCode]) -> None:
     for what, status in zip(asked, statuses, strict=True):
+        if status.value == ua.StatusCodes.BadUserAccessDenied:
+            raise BadInputError(f"--login: this user's role may not use {what}; an engineer may")
         if not status.is_good():
             raise RefusedError(f"the emulator refused {what}: {status.name}")
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from reactor_core.errors import BadInputError, located
+from reactorloop.cli.outputs import check_outputs
 
 if TYPE_CHECKING:
     from controller_service.loading import LoadedDesign
@@ -43,8 +44,7 @@ def design(
         output = Path(f"{path.stem}.json") if named_as_shipped else path.with_suffix(".json")
     if output.resolve() == path.resolve():
         raise BadInputError(f"{output}: the result would overwrite its own specification")
-    if not output.parent.is_dir():
-        raise BadInputError(f"{output}: there is no folder {output.parent}")
+    check_outputs([output], [])
     with located(path), progress_bars() as progress:
         loaded = synthesize(specification, rig_folder_of(path), progress)
     write_text(output, loaded.design.to_json())

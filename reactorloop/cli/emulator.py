@@ -1,7 +1,8 @@
 """`fault` and `emulator`: acting on an emulator that is running."""
 
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -9,7 +10,7 @@ from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.logs import silence_asyncua
 from reactor_core.network import LOOPBACK, Endpoint
 from reactor_core.opcua import plant_tags as ids
-from reactorloop.cli.flags import PLANT_PORT, PlantPort, PlantUrl
+from reactorloop.cli.flags import PLANT_PORT, Login, PlantCertificate, PlantPort, PlantUrl
 
 if TYPE_CHECKING:
     from reactorloop.bench.remote import Remote
@@ -21,6 +22,13 @@ app.add_typer(emulator, name="emulator")
 _PATIENCE_WALL_S = 10.0
 
 Size = float | None
+
+
+class _Target(NamedTuple):
+    url: str | None
+    port: int
+    login: Path | None
+    certificate: Path | None
 
 
 @app.command()
@@ -43,6 +51,8 @@ def fault(
     clear: Annotated[bool, typer.Option("--clear", help="End every fault instead.")] = False,
     plant_url: PlantUrl = None,
     plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Put a fault on a sensor or an actuator of a running emulator, or clear all faults."""
     from plant_emulator.faults import Fault
@@ -55,7 +65,7 @@ def fault(
     if clear == bool(given):
         raise BadInputError("give either SIGNAL and KIND, as in `fault cB stuck`, or --clear")
     if clear:
-        _call(plant_url, plant_port, ids.CLEAR_FAULTS)
+        _call(_Target(plant_url, plant_port, login, plant_certificate), ids.CLEAR_FAULTS)
         return
     wanted = parse(Fault, given)
 
@@ -63,31 +73,51 @@ def fault(
         wanted.check_signal(await remote.signals("Measurements"), await remote.signals("Inputs"))
         await remote.call(Call(ids.INJECT_FAULT, (wanted.model_dump_json(exclude_none=True),)))
 
-    _act(plant_url, plant_port, inject)
+    _act(_Target(plant_url, plant_port, login, plant_certificate), inject)
 
 
 @emulator.command()
-def status(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+def status(
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
     """Print the plant's time, speed and trips."""
-    _act(plant_url, plant_port)
+    _act(_Target(plant_url, plant_port, login, plant_certificate))
 
 
 @emulator.command()
-def pause(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+def pause(
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
     """Stop plant time."""
-    _call(plant_url, plant_port, ids.PAUSE)
+    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.PAUSE)
 
 
 @emulator.command()
-def resume(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+def resume(
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
     """Let plant time run."""
-    _call(plant_url, plant_port, ids.RESUME)
+    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.RESUME)
 
 
 @emulator.command()
-def reset(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+def reset(
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
     """Begin a new run from the rig's start, keeping speed and pause."""
-    _call(plant_url, plant_port, ids.RESET)
+    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.RESET)
 
 
 @emulator.command()
@@ -95,12 +125,14 @@ def speed(
     speed: Annotated[float, typer.Argument(help="Plant seconds per wall second.")],
     plant_url: PlantUrl = None,
     plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Change how fast plant time runs."""
     from plant_emulator.live import check_speed
 
     check_speed(speed)
-    _call(plant_url, plant_port, ids.SET_SPEED, speed)
+    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.SET_SPEED, speed)
 
 
 # Unknown options pass, so that a negative value is not taken for one.
@@ -111,6 +143,8 @@ def set_parameter(
     ramp_s: Annotated[float, typer.Option(min=0, help="Plant seconds that it takes.")] = 0.0,
     plant_url: PlantUrl = None,
     plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Step or ramp a parameter of the reactor."""
     from reactor_core.signals import check_values
@@ -124,30 +158,34 @@ def set_parameter(
         except RefusedError as error:
             raise BadInputError(f"{error}; its log gives the reason") from None
 
-    _act(plant_url, plant_port, ramp)
+    _act(_Target(plant_url, plant_port, login, plant_certificate), ramp)
 
 
 @emulator.command()
-def reset_trip(plant_url: PlantUrl = None, plant_port: PlantPort = PLANT_PORT) -> None:
+def reset_trip(
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
     """Release a process trip whose cause has gone."""
     from reactorloop.bench.remote import RefusedError
 
     try:
-        _call(plant_url, plant_port, ids.RESET_TRIP)
+        _call(_Target(plant_url, plant_port, login, plant_certificate), ids.RESET_TRIP)
     except RefusedError:
         raise CheckFailedError("the trip cannot be reset while its cause remains") from None
 
 
-def _call(url: str | None, port: int, method: str, *arguments: float) -> None:
+def _call(target: _Target, method: str, *arguments: float) -> None:
     from reactorloop.bench.remote import Call
 
-    _act(url, port, lambda remote: remote.call(Call(method, arguments)))
+    _act(target, lambda remote: remote.call(Call(method, arguments)))
 
 
-def _act(
-    url: str | None, port: int, action: Callable[["Remote"], Awaitable[None]] | None = None
-) -> None:
+def _act(target: _Target, action: Callable[["Remote"], Awaitable[None]] | None = None) -> None:
     """Do something to the emulator, then print where it stands."""
+    from reactorloop.bench.login import logged_in
     from reactorloop.bench.remote import ask
 
     async def act(remote: "Remote") -> list[Any]:
@@ -156,8 +194,9 @@ def _act(
         return await remote.values(ids.TIME, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED)
 
     silence_asyncua()
-    url = url or Endpoint(LOOPBACK, port).url("opc.tcp")
-    time_s, pace, trip, has_watchdog_tripped = ask(url, act, _PATIENCE_WALL_S)
+    url = target.url or Endpoint(LOOPBACK, target.port).url("opc.tcp")
+    with logged_in(url, target.login, target.certificate):
+        time_s, pace, trip, has_watchdog_tripped = ask(url, act, _PATIENCE_WALL_S)
     print(f"{url} is at {time_s:.6g} s, " + (f"running at speed {pace:g}" if pace else "paused"))
     if trip:
         print(f"Process trip: {trip}")

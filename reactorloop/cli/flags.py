@@ -65,6 +65,9 @@ PlantCertificate = Annotated[
     Path | None,
     _access("plant-certificate", "The one that the plant must show. Default: the emulator's."),
 ]
+Login = Annotated[
+    Path | None, _access("login", "For a secured emulator: the folder of a user's handout.")
+]
 PlantUser = Annotated[str | None, _access("plant-user", "Log in to the plant under this name.")]
 PlantPasswordFile = Annotated[
     Path | None, _access("plant-password-file", "A file that holds that user's password.")

@@ -9,17 +9,20 @@ import typer
 
 from reactor_core.logs import silence_asyncua
 from reactorloop.cli import run_flags
+from reactorloop.cli.outputs import check_outputs
 
 app = typer.Typer()
 
 
 @app.command()
 def simulate(
-    scenario: Annotated[str, typer.Argument(help="RIG/NAME, or the path of a scenario file.")],
+    scenario: run_flags.Scenario,
     design: run_flags.Design = None,
     via: run_flags.Via = "offline",
     speed: run_flags.Speed = None,
     plant_url: run_flags.PlantUrl = None,
+    login: run_flags.Login = None,
+    plant_certificate: run_flags.PlantCertificate = None,
     csv: Annotated[Path | None, typer.Option(help="Write one row for each sample here.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write a page of trends here.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the metrics as JSON.")] = False,
@@ -31,8 +34,16 @@ def simulate(
 
     silence_asyncua()
     loaded = load_scenario(scenario)
-    run_flags.check_outputs([csv, report], [loaded.path])
-    result = api.simulate(loaded, design, via=via, speed=speed, plant_url=plant_url)
+    check_outputs([csv, report], [loaded.path])
+    result = api.simulate(
+        loaded,
+        design,
+        via=via,
+        speed=speed,
+        plant_url=plant_url,
+        login=login,
+        plant_certificate=plant_certificate,
+    )
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     if csv is not None:

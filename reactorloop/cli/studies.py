@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from reactor_core.errors import BadInputError, CheckFailedError, quote
+from reactorloop.cli import run_flags
+from reactorloop.cli.outputs import check_outputs
 
 if TYPE_CHECKING:
     from reactorloop.studies.player import Script
@@ -16,10 +18,6 @@ app = typer.Typer()
 
 _DEFAULT_LEVELS = 3
 
-ScenarioName = Annotated[str, typer.Argument(help="RIG/NAME, or the path of a scenario file.")]
-DesignName = Annotated[
-    str | None, typer.Option(help="One of the rig's designs, or the path of a design file.")
-]
 Report = Annotated[Path | None, typer.Option(help="Write a self-contained HTML page here.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")]
 Jobs = Annotated[int | None, typer.Option(min=1, help="Use at most this many cores. Default: all.")]
@@ -27,7 +25,7 @@ Jobs = Annotated[int | None, typer.Option(min=1, help="Use at most this many cor
 
 @app.command()
 def compare(
-    scenario: ScenarioName, report: Report = None, as_json: AsJson = False, jobs: Jobs = None
+    scenario: run_flags.Scenario, report: Report = None, as_json: AsJson = False, jobs: Jobs = None
 ) -> None:
     """Run every design of the rig on one scenario. Exit 1 if one could not be run."""
     from reactorloop.bench.scenario import load_scenario
@@ -36,7 +34,7 @@ def compare(
     from reactorloop.studies.report import write_report
 
     loaded = load_scenario(scenario)
-    _check_outputs(report, reading=loaded.path)
+    check_outputs([report], [loaded.path])
     with progress_bars() as progress:
         comparison = compare.compare(loaded, jobs, progress)
     _show(summaries.of_comparison(comparison), as_json)
@@ -48,7 +46,7 @@ def compare(
 
 @app.command()
 def sweep(
-    scenario: ScenarioName,
+    scenario: run_flags.Scenario,
     vary: Annotated[
         list[str] | None,
         typer.Option(help="A parameter's range, NAME=LOW:HIGH or NAME=10%. Repeat it for more."),
@@ -61,7 +59,7 @@ def sweep(
         int | None, typer.Option(min=1, help="This many random points, instead of a grid.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the random points.")] = 0,
-    design: DesignName = None,
+    design: run_flags.Design = None,
     metric: Annotated[str, typer.Option(help="The metric that ranks the runs.")] = "iae",
     signal: Annotated[
         str | None, typer.Option(help="The metric's signal. Default: the first controlled one.")
@@ -95,7 +93,7 @@ def sweep(
     points = Scatter(ranges, random, seed) if random else Grid(ranges, grid or _DEFAULT_LEVELS)
     criterion = sweep.choose_criterion(plan, metric, signal)
     worst = worst or Path(f"{plan.scenario.path.stem}-worst.toml")
-    _check_outputs(worst, report, reading=plan.scenario.path)
+    check_outputs([worst, report], [plan.scenario.path])
     with progress_bars() as progress:
         totals = sweep.sweep(plan, points, criterion, jobs, progress)
     sweep.write_scenario(totals.worst_case, worst)
@@ -115,7 +113,7 @@ def replay(
     scenario: Annotated[
         str | None, typer.Option(help="The scenario that it was recorded from, instead of --rig.")
     ] = None,
-    design: DesignName = None,
+    design: run_flags.Design = None,
     loop: Annotated[str | None, typer.Option(help="With --rig. Default: the first.")] = None,
     option: Annotated[
         list[str] | None, typer.Option(help="With --rig: NAME=true or NAME=false. Repeatable.")
@@ -130,7 +128,7 @@ def replay(
     from reactorloop.studies import replay, summaries
 
     _check_share("--tolerance", tolerance)
-    _check_outputs(report, reading=recording)
+    check_outputs([report], [recording])
     if scenario is None:
         script = replay.script_for_rig(recording, _rig(rig, design), loop, design, _options(option))
     elif rig or loop or option:
@@ -180,19 +178,6 @@ def _options(texts: list[str] | None) -> dict[str, bool]:
 def _check_share(flag: str, value: float) -> None:
     if not 0 <= value <= 1:
         raise BadInputError(f"{flag}: must be from 0 to 1, not {value:g}")
-
-
-def _check_outputs(*paths: Path | None, reading: Path) -> None:
-    """Before the runs, so that none is wasted."""
-    taken = {reading.resolve()}
-    for path in filter(None, paths):
-        if path.resolve() in taken:
-            raise BadInputError(f"{path}: this command reads or writes that file already")
-        if not path.parent.is_dir():
-            raise BadInputError(f"{path}: there is no folder {path.parent}")
-        if path.is_dir():
-            raise BadInputError(f"{path} is a folder; give the name of a file")
-        taken.add(path.resolve())
 
 
 def _show(summary: "Summary", as_json: bool) -> None:

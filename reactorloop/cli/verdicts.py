@@ -9,6 +9,7 @@ import typer
 from reactor_core.errors import CheckFailedError
 from reactor_core.logs import silence_asyncua
 from reactorloop.cli import run_flags
+from reactorloop.cli.outputs import check_outputs
 
 if TYPE_CHECKING:
     from reactorloop.bench.suite import Outcome
@@ -26,6 +27,8 @@ def judge_scenarios(
     via: run_flags.Via = "offline",
     speed: run_flags.Speed = None,
     plant_url: run_flags.PlantUrl = None,
+    login: run_flags.Login = None,
+    plant_certificate: run_flags.PlantCertificate = None,
     junit: Annotated[Path | None, typer.Option(help="Write JUnit XML here.")] = None,
     jobs: Annotated[
         int | None, typer.Option(min=1, help="Offline runs at a time. Default: one for each core.")
@@ -34,17 +37,19 @@ def judge_scenarios(
     """Run scenarios and judge their expectations. Exit status 1 if any fails."""
     from reactor_core.files import write_text
     from reactorloop.bench.junit import junit_xml
+    from reactorloop.bench.login import logged_in
     from reactorloop.bench.suite import collect, judge
     from reactorloop.bench.ways import Way
     from reactorloop.studies.workers import map_in_order
 
     silence_asyncua()
-    cases = collect(targets, design, Way(via, speed, plant_url))
-    run_flags.check_outputs([junit], [case.path for case in cases])
     outcomes = []
-    for outcome in map_in_order(judge, cases, len(cases), jobs if via == "offline" else 1):
-        _print_outcome(outcome)
-        outcomes.append(outcome)
+    with logged_in(plant_url, login, plant_certificate):
+        cases = collect(targets, design, Way(via, speed, plant_url))
+        check_outputs([junit], [case.path for case in cases])
+        for outcome in map_in_order(judge, cases, len(cases), jobs if via == "offline" else 1):
+            _print_outcome(outcome)
+            outcomes.append(outcome)
     if junit is not None:
         write_text(junit, junit_xml(outcomes))
     counts = Counter(outcome.status for outcome in outcomes)

@@ -1,5 +1,6 @@
 """Working on an emulator that is already running: commands, a foreign controller, the fixture."""
 
+import asyncio
 import re
 import shutil
 import subprocess
@@ -141,6 +142,17 @@ def test_a_reset_during_a_run_ends_it(emulator, scenario):
         emulator.call("Sim.Reset")
         with pytest.raises(reactorloop.CheckFailedError, match="reset during the run"):
             running.result()
+
+
+def test_a_run_that_is_interrupted_leaves_no_fault_behind(emulator, scenario, monkeypatch):
+    async def ctrl_c(run):
+        raise asyncio.CancelledError
+
+    monkeypatch.setattr("reactorloop.bench.attach._Run.go_on", ctrl_c)
+    path = scenario('events = [{ at_s = 0, fault = { signal = "cB", kind = "bad" } }]')
+    with pytest.raises(asyncio.CancelledError):
+        reactorloop.simulate(path, via="realtime", plant_url=emulator.url)
+    assert emulator.read("Measurements.cB") is not None
 
 
 def test_our_controller_follows_pause_speed_and_reset_without_a_trip(emulator, tmp_path):

@@ -87,7 +87,7 @@ def test_a_demanded_pass_rate_sets_the_exit_status(busy, demanded, status):
         ("--vary=k1=1% --vary=k2=1% --grid=1000", "1,000,000 runs"),
         ("--vary=k1=1% --grid=2 --random=2", "not both"),
         ("--vary=k1=1% --metric=travel", "unknown metric of cB"),
-        ("--vary=k1=1% --worst=busy.toml", "reads or writes that file"),
+        ("--vary=k1=1% --worst=busy.toml", "already uses that file"),
         ("--vary=k1=1% --report=no/such.html", "no folder"),
     ],
 )

@@ -1,0 +1,22 @@
+"""The files that a command is about to write."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from reactor_core.errors import BadInputError
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse before a run what could not be written after it."""
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise BadInputError(f"{path}: cannot write it: this command already uses that file")
+        taken.add(path.resolve())
+        if not path.parent.is_dir():
+            raise BadInputError(f"{path}: cannot write it: there is no folder {path.parent}")
+        if path.is_dir():
+            raise BadInputError(f"{path}: cannot write it: it is a folder")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise BadInputError(f"{path}: cannot write it: permission denied")
