@@ -178,7 +178,8 @@ def _check_expectations(plan: Plan) -> None:
     designs = [*design_files(plan.scenario.rig), *plan.loop.designs]
     for number, expected in enumerate(plan.scenario.file.expect, 1):
         with located(f"expect[{number}]"):
-            require_known("design", filter(None, [expected.design]), designs)
+            if expected.design is not None:
+                require_known("design", [expected.design], designs)
             if expected.alarm is not None:
                 require_known("alarm", [expected.alarm], alarm_definitions(plan.loop))
             check_metric(expected, plan.signals, plan.loop.setpoints, plan.loop.outputs)

@@ -67,6 +67,9 @@ class Result:
         return bool(self.verdicts) and all(verdict.passed for verdict in self.verdicts)
 
     def _judge(self, expected: Expectation) -> Verdict:
+        if expected.to_s is not None and expected.to_s > self.trace.duration_s:
+            # The verdict must not name a time that the run never reached.
+            expected = expected.model_copy(update={"to_s": self.trace.duration_s})
         try:
             rows = rows_between(self.trace, expected.from_s, expected.to_s)
         except BadInputError:  # in real time, the samples of a window can all be missed
@@ -76,7 +79,7 @@ class Result:
             value = self.metric(expected.metric, expected.signal, *window)
             low = -math.inf if expected.min is None else expected.min
             high = math.inf if expected.max is None else expected.max
-            measured = "undefined" if value is None else f"{value:.6g}"
+            measured = "undefined" if value is None else _figure(value, low, high)
             passed = value is not None and low <= value <= high
         else:
             if expected.alarm is None:
@@ -86,6 +89,16 @@ class Result:
             measured = ", ".join(dict.fromkeys(states))
             passed = measured == _wanted(expected)
         return Verdict(_subject(expected), _wanted(expected), measured, passed)
+
+
+def _figure(value: float, low: float, high: float) -> str:
+    """Six digits, or as many more as it takes to show on which side of a bound the value lies."""
+    texts = (f"{value:.{digits}g}" for digits in range(6, 18))
+    return next(text for text in texts if (low <= float(text) <= high) == (low <= value <= high))
+
+
+def _exact(bound: float) -> str:
+    return _figure(bound, bound, bound)
 
 
 def _subject(expected: Expectation) -> str:
@@ -101,4 +114,4 @@ def _wanted(expected: Expectation) -> str:
     if expected.metric is None:
         return str(expected.mode or _ALARM_STATES[expected.active])
     bounds = (("≥", expected.min), ("≤", expected.max))
-    return " and ".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)
+    return " and ".join(f"{sign} {_exact(bound)}" for sign, bound in bounds if bound is not None)

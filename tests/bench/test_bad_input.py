@@ -75,6 +75,7 @@ def refusal(make, path):
         (expect(f"{IAE}, active = false"), "expect[1]", "only an `alarm`"),
         (expect(f'{IAE}, mode = "auto"'), "expect[1]", "exactly one of"),
         (expect(f'{IAE}, design = "pie"'), "expect[1]", "did you mean 'pi'"),
+        (expect(f'{IAE}, design = ""'), "expect[1]", "unknown design"),
         (expect(f"{IAE}, from_s = 9, to_s = 3"), "expect[1]", "must be after"),
         (expect(f"{IAE}, from_s = 60"), "expect[1].from_s", "not before the end"),
         (expect(f"{IAE}, from_s = 0.1, to_s = 0.5"), "expect[1]", "no sample lies between"),

@@ -43,6 +43,12 @@ def test_each_kind_of_expectation_can_pass_and_fail(scenario):
     assert not result.passed
 
 
+def test_a_verdict_shows_why_it_failed_and_claims_no_time_past_the_end(scenario):
+    just_above_the_flow = {"metric": "min", "signal": "d", "min": 0.5714286, "to_s": 5000}
+    (verdict,) = reactorloop.simulate(scenario(""), expect=[just_above_the_flow]).verdicts
+    assert verdict == ("min of d to 60 s", "≥ 0.5714286", "0.57142857", False)
+
+
 def test_a_detuned_design_fails_with_status_1_and_a_junit_failure(scenario, tmp_path):
     path, junit, detuned = scenario(STEP), tmp_path / "junit.xml", tmp_path / "detuned.json"
     assert cli("test", path, "--design", "pi", "--junit", junit).status == 0
