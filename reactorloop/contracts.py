@@ -45,7 +45,10 @@ def _require(holds: object, otherwise: str) -> None:
 
 def has_the_shapes_it_declares(plant: Plant) -> None:
     x, u = plant.nominal_state(), plant.nominal_input()
-    shapes = {"rhs": plant.rhs(x, u).shape, "outputs": plant.outputs(x).shape}
+    results = {"rhs": plant.rhs(x, u), "outputs": plant.outputs(x)}
+    for name, result in results.items():
+        _require(isinstance(result, np.ndarray), f"{name} must return a numpy array")
+    shapes = {name: result.shape for name, result in results.items()}
     wanted = {"rhs": x.shape, "outputs": (len(plant.measurements),)}
     _require(shapes == wanted, f"expected the shapes {wanted}, and got {shapes}")
 
@@ -180,7 +183,10 @@ def check_rig(rig: Path) -> Iterator[Outcome]:
         # The signals declare the nominal point of the default parameters.
         plant = load_plant(rig).plant
         plant = plant.with_parameters(nominal_values(plant.parameter_signals()))
-        yield from (_outcome("plant", partial(contract, plant)) for contract in PLANT_CONTRACTS)
+        for of_a_plant in PLANT_CONTRACTS:
+            yield (outcome := _outcome("plant", partial(of_a_plant, plant)))
+            if outcome.failure and of_a_plant is has_the_shapes_it_declares:
+                return  # all else evaluates the model, and would only crash on the same slip
     if not (rig / "controller.toml").is_file():
         return
     for name, path in files_by_name(rig / "designs", ".toml").items():

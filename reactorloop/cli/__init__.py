@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from reactor_core.errors import ReactorLoopError
+from reactor_core.errors import BadInputError, ReactorLoopError
 from reactorloop.cli import (
     catalog,
     credentials,
@@ -64,3 +64,9 @@ def main() -> None:
     except ReactorLoopError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except OSError as error:
+        # Merely looking at a path raises if a folder on the way is closed, or the name is too long.
+        if error.filename is None:
+            raise
+        print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
+        sys.exit(BadInputError.exit_status)

@@ -1,5 +1,6 @@
 """`list`, `init` and `check`: what ships, and how to make it your own."""
 
+import shlex
 import shutil
 from pathlib import Path
 from typing import Annotated
@@ -53,7 +54,8 @@ def init(
             shutil.copyfile(file, copy)
     except OSError as error:
         raise BadInputError(f"{folder}: cannot write it: {error.strerror}") from None
-    print(f"Copied {source.name} to {folder}. Run it with: reactorloop up {folder.resolve()}")
+    command = shlex.join(["reactorloop", "up", str(folder.resolve())])
+    print(f"Copied {source.name} to {folder}. Run it with: {command}")
 
 
 @app.command()

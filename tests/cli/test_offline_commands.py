@@ -89,6 +89,8 @@ def test_a_design_for_other_signals_is_refused(rig):
         (("simulate", "vdv-isothermal/steps", "--design", "PI"), "did you mean 'pi'"),
         (("verify", "nowhere.json"), "nowhere.json: cannot read it"),
         (("design", "mine/designs/pi.json"), "takes the TOML file"),
+        (("design", "mine/designs/pi.toml", "-o", "."), "it is a folder"),
+        (("check", "x" * 300), "name too long"),
         (("init", "vdv-isothermal", "mine"), "not an empty folder"),
         (("plant", "mine", "--speed", "0"), "--speed: speed must be from"),
         (("plant", "mine", "--host", "0.0.0.0"), "--insecure"),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import reactorloop
 from tests.support.cli import cli
 from tests.support.services import LiveRig
 
@@ -30,6 +31,8 @@ def test_the_example_is_designed_and_passes_its_scenarios_in_any_folder(example,
     specification.with_suffix(".json").unlink()
     assert cli("design", specification).status == 0
     assert cli("test", rig).status == 0
+    result = specification.with_suffix(".json")
+    assert reactorloop.verify(reactorloop.load_design(result), rig) == reactorloop.verify(result)
 
 
 @pytest.mark.parametrize("example", ["own-plant", "own-law"])
@@ -40,11 +43,19 @@ def test_the_how_to_shows_the_whole_file_and_it_needs_only_the_public_api(exampl
     assert set(re.findall(r"^(?:from|import) (\S+)", source, re.M)) <= {"numpy", "reactorloop"}
 
 
+@pytest.mark.parametrize("name", ["plant.toml", "controller.toml", "designs/pi.toml"])
+def test_the_how_to_of_a_plant_is_enough_without_a_checkout(name):
+    page = (ROOT / "docs/how-to/own-plant.md").read_text()
+    assert (ROOT / "examples/own-plant" / name).read_text() in page
+
+
 @pytest.mark.parametrize(
     ("example", "old", "new", "complaint"),
     [
         ("own-plant", "nominal=60.0", "nominal=50.0", "drifts"),
         ("own-plant", "max_step_s = 0.5", "max_step_s = 12", "max_step_s is too long"),
+        ("own-plant", "heat = self.UA", "heat = self.Ua", "no attribute 'Ua'"),
+        ("own-plant", "return x[:1]", "return x[0]", "outputs must return a numpy array"),
         ("own-law", "return self._weighted_error(sample)", "return 0.0", "jumps"),
     ],
 )
