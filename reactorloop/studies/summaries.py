@@ -62,7 +62,7 @@ def of_sweep(sweep: Sweep, worst_file: Path) -> Summary:
     )
     remarks = [
         f"Pass rate:  {rate if expectations else 'none, since the scenario expects nothing'}",
-        *([f"Unfinished: {sweep.unfinished:,} runs"] if sweep.unfinished else []),
+        *([f"Unfinished: {sweep.unfinished:,} of {sweep.runs:,} runs"] if sweep.unfinished else []),
         f"Worst case: {point}",
         f"            {worst.error or outcome}",
         f"Rerun it:   reactorloop simulate {shlex.quote(str(worst_file))}",
@@ -90,7 +90,10 @@ def of_sweep(sweep: Sweep, worst_file: Path) -> Summary:
     return Summary(
         f"{nominal.scenario.name} with {nominal.design}: {sweep.runs:,} runs {sweep.points}",
         ["expectation", "expected", "nominal", "met in"],
-        [[v.subject, v.expected, v.measured, f"{met:,} runs"] for v, met in expectations],
+        [
+            [v.subject, v.expected, v.measured, f"{met:,} of {sweep.runs:,}"]
+            for v, met in expectations
+        ],
         remarks,
         data,
     )

@@ -29,6 +29,8 @@ MOST_EVENTS = 200
 
 _MODE_COLOURS = {"auto": "#cfe3d6", "manual": "#7fb2dd", "hold": "#f0bd4f", "failsafe": ALARM}
 _MOST_EVENT_LINES = 40
+_FLAT = 1e-9
+"""In spans of a signal."""
 _LANE_PX, _GAP_PX, _PANEL_PX, _MAIN_PANEL_PX = 18, 30, 130, 230
 
 
@@ -66,6 +68,7 @@ class Trends:
         self._time_axis = AXIS | {"title": {"text": "time (s)"}, "range": list(span_s)}
         self._axes = {signal.name: f"y{number}" for number, signal in enumerate(signals, 2)}
         self._data: list[dict[str, Any]] = []
+        self._extremes: dict[str, list[float]] = {signal.name: [] for signal in signals}
         self._lanes: list[str] = []
         self._marks: Sequence[Mark] = ()
 
@@ -75,6 +78,7 @@ class Trends:
     def line(self, signal: str, time_s: Array, values: Array, pen: Pen, held: bool = False) -> None:
         """A `held` value stays as it is from one sample to the next."""
         rows = rows_to_draw(values)
+        self._note_extremes(signal, values)
         shape = "hv" if held else "linear"
         line = {"color": pen.colour, "width": pen.width, "dash": pen.dash, "shape": shape}
         x, y = numbers(time_s[rows], 10), numbers(values[rows])
@@ -82,6 +86,7 @@ class Trends:
 
     def band(self, signal: str, band: Band, label: str) -> None:
         x = numbers(band.time_s, 10)
+        self._note_extremes(signal, np.concatenate([band.low, band.high]))
         edge = {"width": 1, "color": "#b5d3e8", "shape": "hv"}
         common = {"x": x, "yaxis": self._axes[signal], "line": edge, "yhoverformat": ".6~g"}
         self._add(label, y=numbers(band.low), showlegend=False, **common)
@@ -140,9 +145,21 @@ class Trends:
         for number, (signal, height) in enumerate(zip(self._signals, heights, strict=True), 2):
             domain = [(top_px - height) / total_px, top_px / total_px]
             layout[f"yaxis{number}"] = AXIS | {"domain": domain, "exponentformat": "e"}
+            layout[f"yaxis{number}"] |= self._range_if_flat(signal)
             layout["annotations"].append(_heading(signal, domain[1]))
             top_px -= height + _GAP_PX
         return {"data": [*self._data, *self._event_markers()], "layout": layout}
+
+    def _note_extremes(self, signal: str, values: Array) -> None:
+        if (known := values[np.isfinite(values)]).size:
+            self._extremes[signal] += [float(known.min()), float(known.max())]
+
+    def _range_if_flat(self, signal: Signal) -> dict[str, list[float]]:
+        """Plotly would give a constant ±1, whatever its unit."""
+        extremes = self._extremes[signal.name]
+        if not extremes or max(extremes) - min(extremes) > _FLAT * signal.span:
+            return {}
+        return {"range": [extremes[0] + side * signal.span / 20 for side in (-1, 1)]}
 
     def _add(self, label: str, **trace: Any) -> None:
         name = plain(label)

@@ -51,6 +51,13 @@ def test_the_report_of_a_run_holds_its_trends_modes_events_and_verdicts(busy, tm
     assert f"<td>{result.verdicts[0].measured}</td>" in (tmp_path / "run.html").read_text()
 
 
+def test_a_constant_gets_an_axis_in_scale_with_its_range(tmp_path):
+    result = reactorloop.simulate("tubular/sensor-failure", duration_s=5, events=[], expect=[])
+    write_report([result], tmp_path / "run.html")
+    low, high = figures(tmp_path / "run.html")[0]["layout"]["yaxis4"]["range"]
+    assert 0 < low < result.trace["true.qr"][0] < high
+
+
 @pytest.mark.system
 def test_each_kind_of_page_draws_in_a_browser_alone_with_text_as_text(busy, tmp_path):
     from playwright.sync_api import sync_playwright
