@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from controller_service.loop.commands import Command, Settings, WrongModeError, judge
 from controller_service.loop.cycle import Start
@@ -14,7 +15,6 @@ from controller_service.messages import Apply, LoopLaunch, Report, SettingsChang
 from controller_service.station import conditions
 from controller_service.station.annunciator import Annunciator, Transition
 from controller_service.station.events import ANONYMOUS, Actor
-from controller_service.station.feed import Feed
 from controller_service.station.history.historian import Historian
 from controller_service.station.journal import Journal, describe
 from controller_service.station.keeper import Keeper
@@ -25,7 +25,8 @@ from reactor_core.errors import ReactorLoopError, require_known
 
 _TRUST_REPORT_WALL_S = 1.5
 """Longer than the control process can go without a report while all is well."""
-_ACKNOWLEDGE_WALL_S = 5.0
+_ACKNOWLEDGE_WALL_S = 8.0
+"""Longer than the supervisor lets it hang, or outputs that end with it would be answered 200."""
 _CHECK_EVERY_WALL_S = 0.25
 _SILENT_CHECKS = 4
 """Counted in checks, so that a stall of our own raises no alarm."""
@@ -50,8 +51,6 @@ class Desk:
         self.plant_credentials = plant_credentials
         self.sampled_utc: float | None = None
         self.commands = {"accepted": 0, "refused": 0}
-        self.samples: Feed[Report] = Feed()
-        """Every report that has a record."""
         self.alarms = Annunciator(conditions.all_definitions(setup), store.load_alarms(self.name))
         self.alarms.transitions.subscribe(self._alarm_changed)
         self._conditions = conditions.Conditions(setup, self.alarms)
@@ -84,7 +83,8 @@ class Desk:
 
     @property
     def timing(self) -> TimingSummary:
-        return self._timing.summary()
+        summary = self._timing.summary()
+        return summary if self.is_answering else replace(summary, period_wall_s=None)
 
     @property
     def is_connected(self) -> bool:
@@ -191,9 +191,8 @@ class Desk:
         if report.record is not None:
             self.sampled_utc = report.utc
             self._journal.sample(report.record, report.utc, report.monotonic)
-            self._show(report.record)
+            self._show(report.record, report.utc)
             self._conditions.follow(report)
-            self.samples.publish(report)
 
     async def _submit(self, command: Command, actor: Actor) -> None:
         try:
@@ -216,12 +215,14 @@ class Desk:
                 if command != Command(outputs=command.outputs):
                     raise
             self.settings = settings
-            self._journal.request(describe(command), actor)
+            if not command.outputs:  # it is stored, and so will act
+                self._journal.request(describe(command), actor)
             refusal = await self._pass_on(command)
             self._notify()
-        # All else is stored and will act. Outputs are not stored, so they can still fall through.
-        if refusal and command.outputs:
-            raise WrongModeError(refusal)
+        if command.outputs:  # these are not stored, so they can still fall through
+            if refusal:
+                raise WrongModeError(refusal)
+            self._journal.request(describe(command), actor)
 
     async def _pass_on(self, command: Command) -> str | None:
         if self._forward is None:
@@ -237,9 +238,9 @@ class Desk:
         if self._answer is not None and not self._answer.done():
             self._answer.set_result(refusal)
 
-    def _show(self, record: Record) -> None:
+    def _show(self, record: Record, utc: float | None = None) -> None:
         last, self._record = self._record, record
-        self._journal.changes(last, record)
+        self._journal.changes(last, record, utc)
         self._notify()
 
     def _alarm_changed(self, transition: Transition) -> None:

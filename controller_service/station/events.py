@@ -28,6 +28,8 @@ class Event:
     """None for what no one asked for."""
     refusal: str | None = None
     alarm: str | None = None
+    utc: float | None = None
+    """When it happened, if not just now."""
 
 
 def bounded(text: str, longest: int = LONGEST_TEXT) -> str:

@@ -24,13 +24,15 @@ class Journal:
         if self._historian and self._loop:
             self._historian.add_sample(self._loop, record, utc, monotonic)
 
-    def changes(self, last: Record, record: Record) -> None:
+    def changes(self, last: Record, record: Record, utc: float | None) -> None:
+        """`utc` is the sample's, which a busy station hears of seconds later."""
         if (record.actual_mode, record.reason) != (last.actual_mode, last.reason):
             level = logging.INFO if record.actual_mode == record.mode else logging.WARNING
             reason = f" ({record.reason})" if record.reason else ""
-            self._note(Event("mode", self._loop, f"mode is {record.actual_mode}{reason}"), level)
+            text = f"mode is {record.actual_mode}{reason}"
+            self._note(Event("mode", self._loop, text, utc=utc), level)
         if record.design != last.design:
-            self._note(Event("design", self._loop, f"design is {record.design}"))
+            self._note(Event("design", self._loop, f"design is {record.design}", utc=utc))
 
     def alarm(self, transition: Transition) -> None:
         alarm, state, change = transition.definition, transition.state, transition.change

@@ -64,6 +64,8 @@ def test_a_control_process_that_falls_silent_raises_an_alarm(station):
     station.report(station.record(), after_wall_s=-10)
     station.run(until_raised())
     assert station.desk.alarms.active() == ("control_silent",)
+    state = station.get("loops/reactor").json()
+    assert (state["speed"], state["timing"]["period_wall_s"]) == (None, None)
     station.report(station.record())
     assert station.desk.alarms.active() == ()
 
@@ -88,9 +90,10 @@ def test_overruns_are_an_alarm_only_while_they_last(station):
 
 def test_a_subscriber_that_fails_harms_no_other(station):
     seen = []
-    station.desk.samples.subscribe(lambda _: 1 / 0)
-    unsubscribe = station.desk.samples.subscribe(lambda report: seen.append(report.record))
-    station.report(station.record(1.5))
+    transitions = station.desk.alarms.transitions
+    transitions.subscribe(lambda _: 1 / 0)
+    unsubscribe = transitions.subscribe(lambda transition: seen.append(transition.change))
+    station.report(station.record(2.0, alarms=("cB_high",)))
     unsubscribe()
-    station.report(station.record(1.6))
-    assert seen == [station.record(1.5)]
+    station.report(station.record())
+    assert seen == ["raised"]

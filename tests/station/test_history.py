@@ -1,5 +1,6 @@
 """The history and the event log on real SQLite files."""
 
+import asyncio
 import csv
 import io
 import sqlite3
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from controller_service.messages import Report, Timing
 from controller_service.station.history import historian as historian_module
 from controller_service.station.history.queries import Period
 from reactor_core.signals import Quality, Reading
@@ -199,7 +201,9 @@ def test_on_a_nearly_full_disk_samples_wait_and_commands_go_through(station, mon
         ("reactor/setpoints", '{"cB": 1.0}', 200, None),
         ("reactor/setpoints", '{"cB": 7}', 422, "outside 0.9 to 1.2"),
         ("reactor/setpoints", '{"cB": ', 422, "not valid JSON"),
+        ("reactor/setpoints?ramp=60", '{"cB": 1.0}', 422, "did you mean 'ramp_s'"),
         ("reactor/outputs", '{"d": 0.5}', 409, "only in manual"),
+        ("reactor/outputs?ramp_s=60", '{"d": 0.5}', 422, "unknown parameter 'ramp_s'"),
         ("reactor/design", '{"design": "\\n' + "x" * 9000 + '"}', 422, "unknown design"),
         ("reactor/options", '{"\\ud800": true}', 422, ""),
         ("reactor/mode", " " * 70_000, 413, "at most"),
@@ -226,3 +230,19 @@ def test_events_are_paged_and_filtered(station):
     older = station.get("events", before=newest[-1]["id"], loop="reactor", kind="command").json()
     assert [event["text"] for event in older] == ["set-point cB = 1.1", "set-point cB = 1.0"]
     assert station.get("events", to="2001-01-01").json() == []
+
+
+def test_outputs_that_fall_through_are_not_logged_as_accepted(station):
+    station.request("PUT", "/api/v1/loops/reactor/mode", json={"mode": "manual"})
+    station.desk.attach(lambda _: asyncio.get_running_loop().call_soon(station.desk.detach, "died"))
+    station.report(station.record())
+    station.request("PUT", "/api/v1/loops/reactor/outputs", 409, json={"d": 0.5})
+    logged = [(e["text"], e["accepted"]) for e in station.get("events", kind="command").json()]
+    assert logged == [("output d = 0.5", False), ("mode manual", True)]
+
+
+def test_a_change_of_mode_has_the_time_of_its_sample(station):
+    record = station.record()
+    station.desk.receive(Report("reactor", record, 10.0, Timing(), T0, time.monotonic()))
+    (event,) = station.get("events", kind="mode").json()
+    assert datetime.fromisoformat(event["utc"]).timestamp() == T0

@@ -77,9 +77,8 @@ class Historian:
         if len(self._events) >= MAX_WAITING_EVENTS:
             self.dropped += 1
             return
-        self._events.append(
-            StampedEvent(event, time.time_ns() // 1000, time.monotonic_ns() // 1000)
-        )
+        utc_us = time.time_ns() // 1000 if event.utc is None else round(event.utc * 1e6)
+        self._events.append(StampedEvent(event, utc_us, time.monotonic_ns() // 1000))
 
     async def flush(self) -> None:
         """Wait until all that was added is stored, or the attempt has failed."""

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Body, Depends, HTTPException, Path, Query, Request, Response
+from fastapi import APIRouter, Body, Depends, HTTPException, Path, Query, Request, Response, params
 from pydantic import StrictBool
 
 from controller_service.config import RequestedMode
@@ -19,7 +19,6 @@ from reactor_core.errors import unknown_name
 from reactor_core.files import Number, Schema
 
 _LONGEST_RAMP_S = 1e7
-"""They change a design's gains."""
 
 NO_SUCH_LOOP = documented({404: "There is no such loop", 422: "A value is not allowed"})
 _REFUSALS = NO_SUCH_LOOP | documented(
@@ -60,6 +59,17 @@ class DesignRequest(Schema, defer_build=False):
     design: str
 
 
+def _only_parameters(*known: str) -> list[params.Depends]:
+    """A ramp that is misspelt, or not offered, must not be carried out as a step."""
+
+    async def check(request: Request) -> None:
+        for name in request.query_params:
+            if name not in known:
+                raise HTTPException(422, unknown_name("parameter", name, known))
+
+    return [Depends(check)]
+
+
 async def _submit(desk: Desk, actor: Actor, command: Command) -> LoopState:
     await desk.submit(command, actor)
     return LoopState.of(desk)
@@ -75,7 +85,7 @@ async def get_state(desk: NamedDesk) -> LoopState:
     return LoopState.of(desk)
 
 
-@router.put("/{loop}/setpoints", responses=_REFUSALS)
+@router.put("/{loop}/setpoints", responses=_REFUSALS, dependencies=_only_parameters("ramp_s"))
 async def set_setpoints(
     desk: NamedDesk,
     actor: Caller,
@@ -94,7 +104,7 @@ async def set_mode(desk: NamedDesk, actor: Caller, request: ModeRequest) -> Loop
     return await _submit(desk, actor, Command(mode=request.mode))
 
 
-@router.put("/{loop}/outputs", responses=_REFUSALS)
+@router.put("/{loop}/outputs", responses=_REFUSALS, dependencies=_only_parameters())
 async def set_outputs(
     desk: NamedDesk,
     actor: Caller,

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from itertools import product
-from typing import get_args, get_type_hints
 
 from controller_service.config import RequestedMode
 from controller_service.loop.commands import ENGINEERS_OPTIONS, REFERENCE_FILTER
@@ -121,10 +120,6 @@ def _options(setup: LoopSetup) -> Iterable[str]:
 
 def _timing() -> Iterator[Tag]:
     """Counts are Doubles too: a UInt32 would overflow, and many tools cannot show a UInt64."""
-    hints = get_type_hints(TimingSummary)
     for name in (field.name for field in fields(TimingSummary)):
-        kinds = {hints[name], *get_args(hints[name])}
-        plain = DataType.STRING if str in kinds else DataType.DOUBLE
-        data_type = DataType.BOOLEAN if bool in kinds else plain
         unit = "s" if name.endswith("_s") else ""
-        yield Tag(f"{TIMING}.{name}", data_type, f"As `timing.{name}` in REST", unit=unit)
+        yield Tag(f"{TIMING}.{name}", DataType.DOUBLE, f"As `timing.{name}` in REST", unit=unit)

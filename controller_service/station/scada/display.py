@@ -1,6 +1,7 @@
 """One loop's state as tag values. What is unknown or old is never Good."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 
 from asyncua import ua
 
@@ -70,8 +71,6 @@ class Display:
             name: Qualified(value, STATUS_OF_QUALITY[Quality.BAD if value is None else quality])
             for name, (value, quality) in record.measurements.items()
         }
-        summary = desk.timing
-        timing = {name: getattr(summary, name) for name in summary.__dataclass_fields__}
         return {
             ids.SETPOINTS: {**({} if is_offline else record.setpoints), **settings.setpoints},
             ids.WORKING_SETPOINTS: {} if is_offline else record.setpoints,
@@ -81,7 +80,7 @@ class Display:
             ids.ESTIMATES: {} if is_offline else record.estimates,
             ids.OPTIONS: options_in_effect(desk.setup, settings),
             ids.ALARMS: {each: self._alarm(each, record) for each in desk.alarms.states},
-            ids.TIMING: timing if desk.is_answering else {},
+            ids.TIMING: asdict(desk.timing) if desk.is_answering else {},
             ids.MODE: {"": Mode(settings.mode).code},
             ids.ACTUAL_MODE: {"": record.actual_mode.code},
             ids.REASON: {"": record.reason or ""},
