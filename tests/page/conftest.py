@@ -12,6 +12,7 @@ QUIET = [
     "--disable-component-update",
     "--disable-sync",
 ]
+NO_PLOTLY = "window.Plotly = { react() {} };"
 
 
 @pytest.fixture(scope="module")
@@ -25,10 +26,13 @@ def browser():
 
 @pytest.fixture
 def visit(browser):
-    """Opens a rig's page, and afterwards checks that it behaved. `errors` are those to expect."""
+    """Opens a rig's page, and afterwards checks that it behaved. `errors` are those to expect.
+
+    Plotly takes seconds to load, so without `plots` the trend's figure is built but not drawn.
+    """
     contexts, complaints = [], []
 
-    def open_page(rig, path="/", errors=(), **options):
+    def open_page(rig, path="/", errors=(), plots=False, **options):
         def note(message):
             if message.type == "error" and not any(text in message.text for text in errors):
                 complaints.append(message.text)
@@ -37,13 +41,20 @@ def visit(browser):
             if not request.url.removeprefix("blob:").startswith(f"{rig.url}/"):
                 complaints.append(f"a request to {request.url}")
 
-        options = {"viewport": {"width": 1440, "height": 900}, **options}
+        options = {
+            "viewport": {"width": 1440, "height": 900},
+            "reduced_motion": "reduce",
+            **options,
+        }
         contexts.append(browser.new_context(**options))
         page = contexts[-1].new_page()
         page.set_default_timeout(1000 * PATIENCE_WALL_S)
         page.on("console", note)
         page.on("pageerror", lambda error: complaints.append(error.stack))
         page.on("request", check_host)
+        if not plots:
+            stand_in = {"body": NO_PLOTLY, "content_type": "text/javascript"}
+            page.route("**/plotly.min.js", lambda route: route.fulfill(**stand_in))
         page.goto(rig.url + path)
         return page
 

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from playwright.sync_api import expect
 
+from tests.page.legibility import clipped_or_overlapping
 from tests.support.services import LiveRig
 
 pytestmark = pytest.mark.system
@@ -18,6 +19,13 @@ OUTAGE = ["net::ERR_"]
 COUNT_GAPS = """() => {
     const { y } = document.getElementById("plot").data.find(({ name }) => name === "cB");
     return y.filter((value, i) => value != null && y[i - 1] == null).length - 1;
+}"""
+
+FAKE_STREAM = """(state) => {
+    const real = fetch, event = new TextEncoder().encode(`data: ${JSON.stringify(state)}\\n\\n`);
+    const start = (stream) => setInterval(() => stream.enqueue(event), 200);
+    window.fetch = async (url, options) =>
+        url.endsWith("stream") ? new Response(new ReadableStream({ start })) : real(url, options);
 }"""
 
 
@@ -129,7 +137,7 @@ def test_mode_output_design_and_option_are_changed_by_keyboard_alone(rig, visit)
 
 
 def test_an_alarm_is_acknowledged_on_a_tablet(rig, visit):
-    page = visit(rig, viewport={"width": 820, "height": 1180}, has_touch=True)
+    page = visit(rig, viewport={"width": 820, "height": 1180}, has_touch=True, plots=True)
     expect_live(page)
     call_plant(rig, "Sim.InjectFault", json.dumps({"signal": "cB", "kind": "bad"}))
     alarm = page.locator('#alarm-list [data-alarm="cB_bad"]')
@@ -138,6 +146,7 @@ def test_an_alarm_is_acknowledged_on_a_tablet(rig, visit):
     expect(faceplate(page).get_by_role("img", name="high alarm")).to_be_visible()
     expect(page.locator("#reason")).to_contain_text("cB")
     assert page.evaluate("document.documentElement.scrollWidth") <= 820
+    assert clipped_or_overlapping(page) == []
 
     alarm.get_by_role("button").tap()
     expect(alarm).to_contain_text("acknowledged by")
@@ -149,7 +158,7 @@ def test_an_alarm_is_acknowledged_on_a_tablet(rig, visit):
 
 def test_the_trend_goes_back_in_time_and_exports_what_it_shows(rig, visit):
     rig.wait_for_samples(5)
-    page = visit(rig)
+    page = visit(rig, plots=True)
     expect(page.locator("#plot .js-line").first).to_be_attached()
     live = page.get_by_role("button", name="Live")
     live.click()
@@ -166,7 +175,7 @@ def test_the_trend_goes_back_in_time_and_exports_what_it_shows(rig, visit):
 
 
 def test_each_kind_of_outage_greys_every_value_until_it_ends(rig, visit):
-    page = visit(rig, errors=OUTAGE)
+    page = visit(rig, errors=OUTAGE, plots=True)
     status, field = page.get_by_role("status"), page.get_by_label("New set-point of cB")
     expect_live(page)
     field.fill("1.1")
@@ -192,3 +201,27 @@ def test_each_kind_of_outage_greys_every_value_until_it_ends(rig, visit):
     expect_live(page)
     page.wait_for_function(f"before => ({COUNT_GAPS})() > before", arg=gaps)
     expect(field).to_have_value("1.1")
+
+
+def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the_plant(rig, visit):
+    """The station's answers are altered on their way, which spares starting another rig."""
+    state, alarms = rig.state(), rig.http.get("/api/v1/loops/reactor/alarms").json()
+    signals = rig.http.get("/api/v1/loops/reactor/signals").json()
+    signals["measurements"]["cB"] |= {
+        "description": "W" * 40 + " and more",
+        "unit": "kmol/(m³·min)",
+    }
+    signals["outputs"]["d"] |= {"low": -0.00012345, "auto_low": 0.4321}
+    state["alarms"] = [
+        alarm | {"active": True, "state": "acknowledged"}
+        for alarm in alarms
+        if alarm["id"] in ("cB_high", "control_silent")
+    ]
+    state["actual_mode"] = "offline"
+    page = visit(rig, "/healthz", errors=["status of 404"])
+    page.route("**/signals", lambda route: route.fulfill(json=signals))
+    page.add_init_script(f"({FAKE_STREAM})({json.dumps(state)})")
+    page.goto(rig.url)
+    expect(page.get_by_role("status")).to_contain_text("No control")
+    expect(page.locator('[data-signal="cB"] > .caption').last).to_contain_text("…")
+    assert clipped_or_overlapping(page) == []

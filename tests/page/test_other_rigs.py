@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.examples.plc import Plc
+from tests.page.legibility import clipped_or_overlapping
 from tests.support.secured import SecuredRig
 from tests.support.services import LiveRig, free_port
 from tests.support.waiting import wait_for
@@ -32,8 +33,8 @@ def log_in(page, token):
     page.keyboard.press("Enter")
 
 
-def visit_secured(visit, rig):
-    return visit(rig, errors=["status of 401"], ignore_https_errors=True)
+def visit_secured(visit, rig, **options):
+    return visit(rig, errors=["status of 401"], ignore_https_errors=True, **options)
 
 
 def test_each_role_logs_in_and_gets_its_own_controls(tube, visit):
@@ -58,10 +59,11 @@ def test_each_role_logs_in_and_gets_its_own_controls(tube, visit):
 
 
 def test_the_tube_shows_its_profiles_and_hands_over_its_inner_setpoint(tube, visit):
-    page = visit_secured(visit, tube)
+    page = visit_secured(visit, tube, plots=True)
     log_in(page, tube.secret("operator", "token"))
     expect(page.locator(".profile .curve")).to_have_count(5)
     expect(page.locator(".profile")).to_contain_text("emulator truth")
+    assert clipped_or_overlapping(page) == []
     inner = page.get_by_role("group", name="Variable T")
     expect(inner).to_contain_text("cascade")
     page.get_by_role("switch", name="Cascade").click()
@@ -96,6 +98,7 @@ def test_learned_gains_are_saved_and_reset(tmp_path, visit):
         learning = page.get_by_role("switch", name="Learning")
         learning.click()
         expect(learning).to_be_checked()
+        assert clipped_or_overlapping(page) == []
         rig.put("setpoints", {"T": 105})
         rig.wait_for_samples(10)
         learning.click()

@@ -2,8 +2,11 @@
 
 import { html, setAttributes, whenChanged } from "./dom.js";
 import { brief } from "./format.js";
+import { textWidth } from "./lettering.js";
 
-const LABEL_GAP_PERCENT = 13;
+const LABEL_PX = 11;
+const LABEL_GAP_PX = 6;
+const NARROWEST_BAR_PX = 290;
 
 export const wholeRange = ({ low, high }) => ({ low, high, isWhole: true });
 
@@ -42,9 +45,11 @@ function drawScale(scale, band, limits) {
   const taken = [];
   const labels = marks.flatMap(([value, text]) => {
     const at = percent(value, scale);
-    if (taken.some((other) => Math.abs(other - at) < LABEL_GAP_PERCENT)) return [];
-    taken.push(at);
-    const edge = at < 3 ? "start" : at > 97 ? "end" : null;
+    const width = (100 * (textWidth(text, LABEL_PX) + LABEL_GAP_PX)) / NARROWEST_BAR_PX;
+    const edge = at < width / 2 ? "start" : at > 100 - width / 2 ? "end" : null;
+    const left = at - width * ({ start: 0, end: 1 }[edge] ?? 0.5);
+    if (taken.some(([from, to]) => left < to && from < left + width)) return [];
+    taken.push([left, left + width]);
     return [place(html("span", { class: "label", "data-edge": edge }, text), scale, value)];
   });
   return [place(part("band"), scale, ...band), ...zones, ...labels];

@@ -67,7 +67,7 @@ function variablePlate(loop, name, signal) {
       deviation: loop.limitsOf(name, ["deviation"])[0]?.limit,
     });
     entry.node.hidden = !isOperators;
-    entry.update(isOperators, accepted ? `set-point, ${range(accepted)}` : "");
+    entry.update(isOperators, accepted ? `SP ${range(accepted)}` : "");
   }
   return { node, update };
 }

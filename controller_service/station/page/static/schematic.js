@@ -2,20 +2,18 @@
 
 import { byId, html, setAttributes, setText, svg, whenChanged } from "./dom.js";
 import { fixed } from "./format.js";
+import { squeeze, wrap } from "./lettering.js";
 import { profileCharts } from "./profile.js";
 import { alarmSymbol } from "./symbols.js";
 import { actuator, block, TAG_X, tank, tube, WIDTH } from "./vessels.js";
 
 const LEAST_HEIGHT = 300;
 const TAG_PITCH = 78;
-const LINE_LENGTH = 30;
+const TEXT_ROOM = 182;
+const TEXT_ROOM_BESIDE_ALARM = 152;
+const CAPTION_PX = 13;
 
-/** At most two lines, since SVG does not wrap text. */
-function wrap(text) {
-  const lines =
-    text.match(new RegExp(`\\S.{0,${LINE_LENGTH - 1}}(?=\\s|$)|\\S{${LINE_LENGTH}}`, "g")) ?? [];
-  return lines.length > 2 ? [lines[0], `${lines[1]}…`] : lines;
-}
+const captionOf = ({ description }) => wrap(description, CAPTION_PX, TEXT_ROOM);
 
 /** `y` is the middle of the value's line. `read` gives `{value, quality}`. */
 function valueTag(loop, signal, x, y, read) {
@@ -23,14 +21,17 @@ function valueTag(loop, signal, x, y, read) {
     svg("tspan", { class: "value reading", dx: 8 }),
     svg("tspan", { class: "caption", dx: 5 }),
   ];
+  const name = svg("tspan", { class: "name" }, signal.name);
+  const readout = svg("text", { x: x + 2, y: y + 7 }, name, value, after);
+  const fit = whenChanged((room) => squeeze(readout, room));
   const symbol = alarmSymbol({ x: x + 158, y: y - 13, width: 26, height: 26 });
   const node = svg(
     "g",
     { class: "tag", "data-signal": signal.name },
     svg("title", {}, signal.description),
     svg("rect", { x: x - 6, y: y - 17, width: 194, height: 34, rx: 3 }),
-    svg("text", { x: x + 2, y: y + 7 }, svg("tspan", { class: "name" }, signal.name), value, after),
-    ...wrap(signal.description).map((line, row) =>
+    readout,
+    ...captionOf(signal).map((line, row) =>
       svg("text", { class: "caption", x: x + 2, y: y + 32 + 15 * row }, line),
     ),
     symbol.node,
@@ -41,6 +42,8 @@ function valueTag(loop, signal, x, y, read) {
     setText(after, quality === "good" ? signal.unit : quality);
     setAttributes(node, { "data-quality": quality, "data-priority": alarm?.priority });
     symbol.show(alarm);
+    // Digits are equally wide, so only their number calls for a new measure.
+    fit(alarm ? TEXT_ROOM_BESIDE_ALARM : TEXT_ROOM, readout.textContent.replace(/\d/g, "0"));
   }
   return { node, update };
 }
@@ -79,9 +82,7 @@ export function schematic(loop) {
   for (const { signal, y } of inlets.filter((inlet) => inlet.signal)) {
     const read = () => ({ value: loop.state.outputs[signal.name] });
     parts.push(actuator(y, signal));
-    live.push(
-      valueTag(loop, signal, 14, y - 41 - 15 * (wrap(signal.description).length - 0.5), read),
-    );
+    live.push(valueTag(loop, signal, 14, y - 41 - 15 * (captionOf(signal).length - 0.5), read));
   }
   const pitch = Math.min((height - 56) / measurements.length, 104);
   measurements.forEach((signal, row) => {

@@ -11,7 +11,10 @@ function describe({ state, link, lost, heardAt }) {
     const since = heardAt == null ? "" : ` since ${clockTime(heardAt, stationNow())} UTC`;
     return [`No connection${since}`, `${inWords(lost)}. Nothing shown is current. Trying again…`];
   }
-  if (link === "offline") return ["Plant offline", `Reason: ${state.reason ?? "unknown"}.`];
+  if (link === "offline") {
+    const isOurs = state.alarms.some(({ id, active }) => id === "control_silent" && active);
+    return [isOurs ? "No control" : "Plant offline", `Reason: ${state.reason ?? "unknown"}.`];
+  }
   const mode = inWords(state.actual_mode) + (state.speed === 0 ? ", plant paused" : "");
   const [first] = state.alarms.filter(({ active }) => active).concat(state.alarms);
   if (!first) return [mode, "No alarms"];
