@@ -15,7 +15,7 @@ from reactorloop.studies.trends import INK, MOST_EVENTS, PALETTE, Mark, Pen, Tre
 
 SETPOINT = Pen("set-point", INK, 1.2, "dash")
 _PENS = {  # in the order of drawing
-    "pv": Pen("measured", "#aab4bf", 1),
+    "pv": Pen("measured", "#cdd4db", 5),  # wider than the true value, so that its gaps show
     "true": Pen("true", PALETTE[0], 2),
     "est": Pen("estimate", PALETTE[1], 1.6, "dot"),
     "sp": SETPOINT,

@@ -185,7 +185,6 @@ class Trends:
         return [
             {
                 "type": "line",
-                "layer": "below",
                 "yref": "paper",
                 "y0": 0,
                 "y1": 1,
