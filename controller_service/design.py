@@ -23,7 +23,7 @@ class DesignHeader(Schema):
     """Where the gains came from."""
     study: bool = False
     """Known to fail: scenarios run it, and the live service refuses it."""
-    sample_time_s: Positive
+    sample_time_s: Positive = Field(le=86_400)
     model: str | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Of the nominal model."""

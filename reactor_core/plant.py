@@ -1,7 +1,7 @@
 """What a reactor model is: parameters, signals and a right-hand side."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -121,6 +121,36 @@ def build_plant(
         missing += sorted(plant_class.__abstractmethods__)
         if missing:
             raise BadInputError(f"{model} does not define {', '.join(missing)}")
+        for name in (*required, "profiles"):
+            declared = getattr(plant_class, name)
+            if not (isinstance(declared, tuple | list) and all(map(_is_signal, declared))):
+                raise BadInputError(f"{model}: {name} must be a tuple of signals, such as `(T,)`")
     with located("parameters"):
         require_known("parameter", parameters or {}, plant_class.model_fields)
-        return parse(plant_class, dict(parameters or {}))
+        plant = parse(plant_class, dict(parameters or {}))
+    with located("model"), located(model):
+        _try_out(plant)
+    return plant
+
+
+def _is_signal(declared: object) -> bool:
+    return isinstance(declared, Signal)
+
+
+def _try_out(plant: Plant) -> None:
+    """Name a slip in a user's equations here, before whatever runs them first trips over it."""
+    x, u = plant.nominal_state(), plant.nominal_input()
+    trials: dict[str, tuple[Callable[[], object], int]] = {
+        "rhs": (lambda: plant.rhs(x, u), len(x)),
+        "outputs": (lambda: plant.outputs(x), len(plant.measurements)),
+    }
+    for name, (evaluate, length) in trials.items():
+        try:
+            with np.errstate(all="ignore"):
+                result = evaluate()
+        except Exception as error:  # a user's model may raise anything
+            cause = f"{type(error).__name__}: {error}"
+            raise BadInputError(f"{name} fails at the nominal point: {cause}") from error
+        if not (isinstance(result, np.ndarray) and result.shape == (length,)):
+            got = result.shape if isinstance(result, np.ndarray) else f"a {type(result).__name__}"
+            raise BadInputError(f"{name} must return a numpy array of shape ({length},), not {got}")

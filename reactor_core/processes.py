@@ -32,15 +32,21 @@ async def spawn(module: str, *arguments: str, pass_fds: Sequence[int] = ()) -> C
 
 async def stop_child(child: Child, grace_wall_s: float = _GRACE_WALL_S) -> int:
     """Ask a child to end, make it end if it does not, and return its exit status."""
-    with contextlib.suppress(ProcessLookupError):
-        child.terminate()
-        try:
-            await asyncio.wait_for(child.wait(), grace_wall_s)
-        except TimeoutError:
-            child.kill()
+    _signal(child, signal.SIGTERM)
+    try:
+        await asyncio.wait_for(child.wait(), grace_wall_s)
+    except TimeoutError:
+        _signal(child, signal.SIGKILL)
     if child.stdin is not None:
         child.stdin.close()
     return await child.wait()
+
+
+def _signal(child: Child, number: int) -> None:
+    # `send_signal` would first reap a child that has just died, and lose its exit status.
+    if child.returncode is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(child.pid, number)
 
 
 def exit_with_parent(grace_wall_s: float = _GRACE_WALL_S) -> None:

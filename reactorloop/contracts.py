@@ -43,16 +43,6 @@ def _require(holds: object, otherwise: str) -> None:
         raise CheckFailedError(otherwise)
 
 
-def has_the_shapes_it_declares(plant: Plant) -> None:
-    x, u = plant.nominal_state(), plant.nominal_input()
-    results = {"rhs": plant.rhs(x, u), "outputs": plant.outputs(x)}
-    for name, result in results.items():
-        _require(isinstance(result, np.ndarray), f"{name} must return a numpy array")
-    shapes = {name: result.shape for name, result in results.items()}
-    wanted = {"rhs": x.shape, "outputs": (len(plant.measurements),)}
-    _require(shapes == wanted, f"expected the shapes {wanted}, and got {shapes}")
-
-
 def is_steady_at_its_nominal_point(plant: Plant) -> None:
     x = plant.nominal_state()
     drift = np.max(np.abs(plant.rhs(x, plant.nominal_input()) / plant.state_scale()))
@@ -169,11 +159,7 @@ def can_be_run(scenario: Path) -> None:
     make_plan(load_scenario(scenario))
 
 
-PLANT_CONTRACTS = (
-    has_the_shapes_it_declares,
-    is_steady_at_its_nominal_point,
-    integrates_accurately,
-)
+PLANT_CONTRACTS = (is_steady_at_its_nominal_point, integrates_accurately)
 LAW_CONTRACTS = (is_deterministic, starts_without_a_bump, leaves_saturation)
 
 
@@ -183,10 +169,7 @@ def check_rig(rig: Path) -> Iterator[Outcome]:
         # The signals declare the nominal point of the default parameters.
         plant = load_plant(rig).plant
         plant = plant.with_parameters(nominal_values(plant.parameter_signals()))
-        for of_a_plant in PLANT_CONTRACTS:
-            yield (outcome := _outcome("plant", partial(of_a_plant, plant)))
-            if outcome.failure and of_a_plant is has_the_shapes_it_declares:
-                return  # all else evaluates the model, and would only crash on the same slip
+        yield from (_outcome("plant", partial(contract, plant)) for contract in PLANT_CONTRACTS)
     if not (rig / "controller.toml").is_file():
         return
     for name, path in files_by_name(rig / "designs", ".toml").items():

@@ -29,11 +29,6 @@ class LongSteps(VanDeVusse):
     max_step_s = 60.0
 
 
-class Mute(VanDeVusse):
-    def outputs(self, x):
-        return x[:0]
-
-
 @pytest.mark.parametrize(
     ("law", "contract", "message"),
     [
@@ -53,7 +48,6 @@ def test_a_flawed_law_is_caught(law, contract, message):
     [
         (VanDeVusse(cA0=9.9), contracts.is_steady_at_its_nominal_point, "drifts"),
         (LongSteps(), contracts.integrates_accurately, "max_step_s is too long"),
-        (Mute(), contracts.has_the_shapes_it_declares, "expected the shapes"),
     ],
 )
 def test_a_flawed_plant_is_caught(plant, contract, message):

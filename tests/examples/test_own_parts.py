@@ -54,8 +54,6 @@ def test_the_how_to_of_a_plant_is_enough_without_a_checkout(name):
     [
         ("own-plant", "nominal=60.0", "nominal=50.0", "drifts"),
         ("own-plant", "max_step_s = 0.5", "max_step_s = 12", "max_step_s is too long"),
-        ("own-plant", "heat = self.UA", "heat = self.Ua", "no attribute 'Ua'"),
-        ("own-plant", "return x[:1]", "return x[0]", "outputs must return a numpy array"),
         ("own-law", "return self._weighted_error(sample)", "return 0.0", "jumps"),
     ],
 )
@@ -84,3 +82,21 @@ def test_the_example_runs_live(example, loop, signal, target, within, tmp_path):
         rig.put("setpoints", {signal: target}, loop=loop)
         rig.wait_for_state(has_arrived, loop)
         assert rig.read_plant(f"Sim.States.{signal}") == [pytest.approx(target, abs=3 * within)]
+
+
+@pytest.mark.parametrize("command", ["check", "test"])
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ("heat = self.UA", "heat = self.Ua", "no attribute 'Ua'"),
+        ("return x[:1]", "return x[0]", "outputs must return a numpy array of shape (1,)"),
+        ("return x[:1]", "return x", "of shape (1,), not (2,)"),
+        ("(POWER,)", "(POWER)", "inputs must be a tuple of signals"),
+    ],
+)
+def test_a_plant_that_cannot_run_is_refused_at_load(command, old, new, complaint, tmp_path):
+    rig = copy_of("own-plant", tmp_path)
+    (rig / "heater.py").write_text((rig / "heater.py").read_text().replace(old, new))
+    refused = cli(command, rig)
+    assert refused.status == 2
+    assert complaint in refused.err

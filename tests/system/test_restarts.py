@@ -77,6 +77,7 @@ def test_a_dead_or_frozen_control_process_is_shown_and_replaced(live):
         live.put("setpoints", {"cB": target})
         assert all_have_ended([control])
         live.wait_for_state(lambda state, cB=target: state["working_setpoints"] == {"cB": cB})
+    assert "the control process ended (-9)" in live.controller.log
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
