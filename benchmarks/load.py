@@ -9,7 +9,7 @@ import statistics
 import time
 
 from benchmarks.clients import Clients, during
-from benchmarks.figures import Figure, Target, missed_samples, require
+from benchmarks.figures import Figure, Target, missed_samples, require, stolen_cpu_s
 from benchmarks.rigs import Tally, priority_of, processes, rig_at
 from controller_service.station.timing import WINDOW_SAMPLES
 
@@ -18,7 +18,7 @@ PERIOD_WALL_S = 0.01
 
 def run(quick: bool) -> list[Figure]:
     rounds, wall_s = (1, 1.0) if quick else (5, WINDOW_SAMPLES * PERIOD_WALL_S)
-    idle, loaded, idle_tallies, tallies = [], [], [], []
+    idle, loaded, idle_tallies, tallies, by_round = [], [], [], [], []
     with rig_at(PERIOD_WALL_S) as rig:
         parts = processes(rig.up("--realtime-priority=10"))
         clients = Clients(rig)
@@ -32,10 +32,11 @@ def run(quick: bool) -> list[Figure]:
             tally = Tally(rig)
             idle.append(p99_wall_s())
             idle_tallies.append(tally.read())
-            tally = Tally(rig)
+            tally, stolen_s = Tally(rig), stolen_cpu_s()
             work = [clients.flood] * 16 + [clients.query_history] + [clients.subscribe] * 5
             loaded.append(asyncio.run(during(p99_wall_s, (start() for start in work))))
             tallies.append(tally.read())
+            by_round.append(f"{tallies[-1][1]} ({stolen_cpu_s() - stolen_s:.2f} s)")
         priority = " and ".join({priority_of(parts[name]) for name in ("control", "plant")})
     kinds = ("requests", "history queries", "notifications")
     require(quick or all(clients.counts[kind] for kind in kinds), f"the load was only {clients}")
@@ -44,8 +45,9 @@ def run(quick: bool) -> list[Figure]:
     )
     idle_s, loaded_s = statistics.median(idle), statistics.median(loaded)
     absolute = f"{1e3 * loaded_s:.2f} ms, idle {1e3 * idle_s:.2f} ms; {clients}"
+    detail = f"at {priority}; by round, with the CPU time that the host took: {', '.join(by_round)}"
     return [
-        missed._replace(absolute=f"{missed.absolute}, at {priority}"),
+        missed._replace(absolute=f"{missed.absolute}, {detail}"),
         missed_idle._replace(measure="missed samples with no load", target=None),
         Figure("p99 cycle time", loaded_s / idle_s, "×", Target("≤", 1.5), absolute),
     ]
