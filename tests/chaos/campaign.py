@@ -20,6 +20,7 @@ FAULT_WALL_S = (0.2, 3.5)
 UPSETS = {"exothermic": ("Trf", 4.0)}
 """A parameter and its rise during half the faults. Left alone, this one starts a runaway."""
 _CONTEXT_WALL_S = 3.0
+_PEAKS_AFTER_WALL_S = 3.0
 
 
 @dataclass
@@ -41,7 +42,7 @@ class Campaign:
         self._limit_wall_s = comeback_wall_s
         self._random = Random(f"{seed} {rig}")
         self._operator = Operator(stage, Random(f"{seed} {rig} operator"))
-        self._restarts = []
+        self._restarts_s = []
 
     async def inject(self, name, wall_s=None):
         """If a wait gives up, that is the outcome's last violation, and the stage is spoilt."""
@@ -86,7 +87,10 @@ class Campaign:
             violations.append(f"interrupted: no command for {gap:.2f} s")
         if is_tripped:
             outcome.mode = "process trip"
-        await self._restart_loop(mode, is_tripped)
+            await asyncio.sleep(_PEAKS_AFTER_WALL_S)
+            await self._renew_plant()
+        if stage.state["actual_mode"] != mode:
+            await self._request(mode)
         violations += [f"lost: {loss}" async for loss in self._operator.losses()]
         violations += [f"orphan: {process}" for process in stage.orphans()]
 
@@ -98,6 +102,8 @@ class Campaign:
         is_upset = random.random() < 0.5
         if kind.needs_saboteur:
             design, mode = SABOTAGED, "auto"
+        if self._is_far_off():  # a quenched reactor is in no danger, and so would prove nothing
+            await self._renew_plant()
         await self._operator.put("design", design)
         await self._request(mode)
         if self._rig in UPSETS:
@@ -108,15 +114,15 @@ class Campaign:
         return mode
 
     async def _request(self, mode):
-        asked_at, was_in = time.monotonic(), self._stage.state["actual_mode"]
+        stage, before = self._stage, self._stage.state
         await self._operator.put("mode", mode)
-        if was_in == "failsafe":
-            self._restarts.append((asked_at, time.monotonic()))
         await self._comeback()
         await until(
-            lambda: (self._stage.state["actual_mode"], self._stage.state["reason"]) == (mode, None),
+            lambda: (stage.state["actual_mode"], stage.state["reason"]) == (mode, None),
             f"the mode {mode}",
         )
+        if before["actual_mode"] == "failsafe":
+            self._restarts_s.append(await stage.first_sample_s(mode, after=before))
 
     async def _comeback(self):
         """The mode, and the time until REST shows a sample that was taken and answered from now."""
@@ -129,14 +135,17 @@ class Campaign:
         await until(is_back, "the loop to come back")
         return stage.state["actual_mode"], time.monotonic() - now
 
-    async def _restart_loop(self, mode, needs_new_plant):
-        if needs_new_plant:  # a reactor takes many minutes to recover from a process trip
-            await asyncio.sleep(2)  # for the temperature to peak under the witness's eyes
-            await asyncio.to_thread(self._stage.live.plant.stop)
-            await self._stage.start_plant()
-            await self._comeback()
-        if self._stage.state["actual_mode"] != mode:
-            await self._request(mode)
+    async def _renew_plant(self):
+        await asyncio.to_thread(self._stage.live.plant.stop)
+        await self._stage.start_plant()
+        await self._comeback()
+
+    def _is_far_off(self):
+        state, ranges = self._stage.state, self._stage.loop_setup.setpoints
+        return any(
+            abs(state["measurements"][name]["value"] - state["setpoints"][name]) > signal.span / 3
+            for name, signal in ranges.items()
+        )
 
     def _evidence(self, since):
         stage, start = self._stage, since - _CONTEXT_WALL_S
@@ -151,7 +160,7 @@ class Campaign:
             recent(stage.proxy.writes, lambda write: write.sent_at),
             recent(stage.proxy.reads_answered_at, float),
             recent(stage.statuses, lambda status: status.answered_at),
-            self._restarts,
+            self._restarts_s,
             since,
         )
 

@@ -26,8 +26,8 @@ class Evidence:
     writes: list[Write]
     reads_answered_at: list[float]
     statuses: list[Status]
-    restarts: list[tuple[float, float]]
-    """When the operator asked to leave failsafe, and when the answer came."""
+    restarts_s: list[float]
+    """The plant time of each first sample after failsafe."""
     since: float
     """What came before is only context."""
 
@@ -93,16 +93,13 @@ class Evidence:
     def jumps(self):
         """In spans: how far each first command after a break is from what its sample found."""
         for before, write in itertools.pairwise(w for w in self.writes if w.inputs):
-            if write.sent_at < self.since or self._is_safe(write.inputs):
+            if write.sent_at < self.since:
                 continue
             found = self._found_by(write)
             rejoins = before.connection != write.connection or not before.accepted_at
             follows_trip = self._is_safe(found) and not self._is_safe(before.inputs)
-            leaves_failsafe = self._is_safe(before.inputs) and any(
-                write.sent_at > asked_at and before.sent_at < answered_at
-                for asked_at, answered_at in self.restarts
-            )
-            if rejoins or follows_trip or leaves_failsafe:
+            is_first = rejoins or follows_trip or write.heartbeat_s in self.restarts_s
+            if is_first and not self._is_safe(write.inputs):
                 moves = zip(self.plant.plant.inputs, write.inputs, found, strict=True)
                 yield max(abs(sent - applied) / signal.span for signal, sent, applied in moves)
 

@@ -164,6 +164,18 @@ class Stage:
                 self._steps_read += len(line)
         return self.steps
 
+    async def first_sample_s(self, mode, after):
+        """By the history: the plant time of the first sample in this mode after a state."""
+        deadline = time.monotonic() + PATIENCE_WALL_S
+        while time.monotonic() < deadline:
+            answer = await self.http.get(f"{LOOP}/history", params={"from": after["utc"]})
+            for row in answer.raise_for_status().json()["rows"]:
+                is_later = row["run"] == after["run"] and row["time_s"] > after["time_s"]
+                if is_later and row["actual_mode"] == mode:
+                    return row["time_s"]
+            await asyncio.sleep(_POLL_WALL_S)
+        raise GaveUpError(f"gave up waiting for a sample in {mode} in the history")
+
     @contextlib.asynccontextmanager
     async def plant_nodes(self):
         """Straight to the emulator, past the proxy. It gives a function that finds a tag."""

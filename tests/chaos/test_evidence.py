@@ -26,7 +26,7 @@ def evidence():
         writes=[Write(0, t + 0.001, u, t * SPEED, t + 0.002) for t, u in pairs],
         reads_answered_at=times,
         statuses=[Status("REST", t, t + 0.01, says_good=True) for t in times],
-        restarts=[],
+        restarts_s=[],
         since=0.2,
     )
 
@@ -74,6 +74,9 @@ def test_a_temperature_past_the_limit(evidence):
 def test_a_jump_is_a_bump_only_after_a_break(evidence):
     command(evidence, 50, [0.02, 0.004])
     assert verdicts(evidence) == []
+    evidence.restarts_s.append(evidence.writes[50].heartbeat_s)
+    assert verdicts(evidence) == ["bump"]
+    evidence.restarts_s.clear()
     for write in evidence.writes[50:]:
         write.connection = 1
     assert verdicts(evidence) == ["bump"]
