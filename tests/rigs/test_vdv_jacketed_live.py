@@ -61,6 +61,7 @@ def test_learned_rules_survive_a_kill_load_as_a_design_and_can_be_reset(tmp_path
         rig.start_controller()
         rig.wait_for_mode("auto")
         rig.put("setpoints", {"T": 106})
+        rig.wait_for_samples(3)  # an error is charged to the rules of the sample before it
         rig.put("options", {"learning": True})
         wait_for(lambda: learned_loops(rig), "learned rules")
         rig.put("options", {"learning": False})
