@@ -54,11 +54,18 @@ class MonitoredItems(MonitoredItemService):
         status = ua.StatusCodes.BadMonitoredItemIdInvalid
         if item is not None:
             status = self._judge_filter(item.read_value_id, requested.Filter)
-        if status != ua.StatusCodes.Good:
+        if item is None or status != ua.StatusCodes.Good:
             return ua.MonitoredItemModifyResult(ua.StatusCode(ua.UInt32(status)))
+        item.client_handle = requested.ClientHandle  # asyncua would report under the old one
         _make_room_for_events(requested)
         requested.QueueSize = ua.UInt32(self._revise_queue_size(requested.QueueSize))
         return super()._modify_monitored_item(params)
+
+    async def _set_monitoring_mode(self, mode: ua.MonitoringMode, mid: int) -> ua.StatusCode:
+        if mode == ua.MonitoringMode.Disabled and (item := self._monitored_items.get(mid)):
+            # A tool that enables an item again waits for its value, even if that is the same.
+            item.mvalue.current_dvalue = None
+        return await super()._set_monitoring_mode(mode, mid)
 
     @property
     def event_items(self) -> list[int]:
@@ -81,9 +88,7 @@ class MonitoredItems(MonitoredItemService):
             return
         item_id = self._monitored_datachange[handle]
         item = self._monitored_items[item_id]
-        if item.mode == ua.MonitoringMode.Disabled:
-            item.mvalue.current_dvalue = None
-        elif self._is_news(item, value):
+        if item.mode != ua.MonitoringMode.Disabled and self._is_news(item, value):
             item.mvalue.current_dvalue = value
             notification = ua.MonitoredItemNotification(ua.UInt32(item.client_handle or 0), value)
             await self.isub.enqueue_datachange_event(item_id, notification, item.queue_size)

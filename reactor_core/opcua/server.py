@@ -110,6 +110,8 @@ async def _build(
     )
     limit = ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadData
     await server.get_node(limit).write_value(MAX_HISTORY_NODES, ua.VariantType.UInt32)
+    history = server.get_node(ua.ObjectIds.HistoryServerCapabilities_AccessHistoryDataCapability)
+    await history.write_value(any(tag.has_history for tag in catalog.tags))
     await server.register_namespace(catalog.namespace)
     add_nodes(core.node_mgt_service, catalog)
     await server._setup_server_nodes()

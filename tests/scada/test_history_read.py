@@ -89,3 +89,8 @@ def test_what_cannot_be_answered_has_its_code(peer):
         assert read(peer, 0, 60, **request).StatusCode.name == "BadHistoryOperationUnsupported"
     with pytest.raises(ua.uaerrors.BadTooManyOperations):
         read(peer, 0, 60, tags=[TAG] * 101)
+
+
+def test_the_server_says_that_it_has_a_history(peer):
+    node = peer.client.get_node(ua.ObjectIds.HistoryServerCapabilities_AccessHistoryDataCapability)
+    assert peer.run(node.read_value()) is True
