@@ -164,6 +164,33 @@ def test_the_inner_set_point_is_the_operators_while_the_cascade_is_open(peer, st
     assert stages["tube"].sample().setpoints["T"] == peer.value(inner) == 325.0
 
 
+def test_an_item_that_is_enabled_again_reports_its_value_under_its_new_handle(peer, stage):
+    session, heard = peer.client.uaclient, []
+
+    def note(result):
+        for notification in result.NotificationMessage.NotificationData:
+            heard.extend(each.ClientHandle for each in notification.MonitoredItems)
+
+    request = ua.CreateSubscriptionParameters(10, 10_000, 1000, PublishingEnabled=True)
+    own = {"SubscriptionId": peer.run(session.create_subscription(request, note)).SubscriptionId}
+    target = ua.ReadValueId(peer.node(SETPOINT).nodeid, ua.AttributeIds.Value)
+    reporting = ua.MonitoringMode.Reporting
+    new = ua.MonitoredItemCreateRequest(target, reporting, ua.MonitoringParameters(ClientHandle=1))
+    creation = ua.CreateMonitoredItemsParameters(**own, ItemsToCreate=[new])
+    item_id = peer.run(session.create_monitored_items(creation))[0].MonitoredItemId
+    wait_until(lambda: heard == [1])
+
+    change = ua.MonitoredItemModifyRequest(item_id, ua.MonitoringParameters(ClientHandle=2))
+    modification = ua.ModifyMonitoredItemsParameters(**own, ItemsToModify=[change])
+    peer.run(session.modify_monitored_items(modification))
+    for mode in (ua.MonitoringMode.Disabled, reporting):
+        switch = ua.SetMonitoringModeParameters(
+            **own, MonitoringMode=mode, MonitoredItemIds=[item_id]
+        )
+        peer.run(session.set_monitoring_mode(switch))
+    wait_until(lambda: heard == [1, 2])
+
+
 def test_an_option_that_the_design_lacks_is_bad(peer, stages):
     learning = "jacket.Options.learning"
     stages["jacket"].sample()
@@ -183,6 +210,8 @@ def test_the_tag_list_names_nodes_that_exist(peer, tmp_path):
         assert (ua.AccessLevel.HistoryRead in level) == (row["history"] == "yes")
     columns = ("unit", "low", "high", "write_role")
     assert [rows[SETPOINT][name] for name in columns] == ["mol/L", "0.9", "1.2", "operator"]
+    described = [row["description"] for row in rows.values() if row["history"] == "yes"]
+    assert len(set(described)) == len(described)
 
 
 def test_the_plants_tag_list_and_bad_input(tmp_path):

@@ -66,13 +66,13 @@ def controller_catalog(setups: Iterable[LoopSetup]) -> Catalog:
 
 def _loop_tags(setup: LoopSetup) -> Iterator[Tag]:
     setpoints = _setpoints(setup)
-    yield from _analog(SETPOINTS, setpoints, Role.OPERATOR)
-    yield from _analog(WORKING_SETPOINTS, setpoints)
-    yield from _analog(MEASUREMENTS, setup.measurements.values())
+    yield from _analog(SETPOINTS, "set-point", setpoints, Role.OPERATOR)
+    yield from _analog(WORKING_SETPOINTS, "working set-point", setpoints)
+    yield from _analog(MEASUREMENTS, "measured", setup.measurements.values())
     for name in setup.measurements:
         yield Tag(f"{QUALITY}.{name}", DataType.STRING, f"One of {', '.join(Quality)}")
-    yield from _analog(OUTPUTS, setup.outputs.values(), Role.OPERATOR)
-    yield from _analog(ESTIMATES, _estimates(setup))
+    yield from _analog(OUTPUTS, "output", setup.outputs.values(), Role.OPERATOR)
+    yield from _analog(ESTIMATES, "estimated", _estimates(setup))
     yield Tag(MODE, DataType.STATE, "The mode requested", Role.OPERATOR, states=REQUESTED_MODES)
     yield Tag(ACTUAL_MODE, DataType.STATE, "The mode in effect", states=tuple(map(str, Mode)))
     yield Tag(REASON, DataType.STRING, "Why the loop is not doing as requested; else empty")
@@ -86,9 +86,13 @@ def _loop_tags(setup: LoopSetup) -> Iterator[Tag]:
     yield Tag(LAST_REFUSAL, DataType.STRING, "The last refused write or call, and why")
 
 
-def _analog(group: str, signals: Iterable[Signal], writer: Role | None = None) -> Iterator[Tag]:
+def _analog(
+    group: str, aspect: str, signals: Iterable[Signal], writer: Role | None = None
+) -> Iterator[Tag]:
+    """Tools label a value with its description, where an estimate must not pass for a reading."""
     for signal in signals:
-        yield Tag.analog(f"{group}.{signal.name}", signal, writer=writer, has_history=True)
+        tag = Tag.analog(f"{group}.{signal.name}", signal, writer=writer, has_history=True)
+        yield replace(tag, description=f"{tag.description} ({aspect})")
 
 
 def _setpoints(setup: LoopSetup) -> list[Signal]:
