@@ -81,6 +81,11 @@ def test_a_wrong_query_is_refused(station, params):
     assert station.get(HISTORY, 422, **params).json()["detail"]
 
 
+@pytest.mark.parametrize("route", [HISTORY, "events"])
+def test_a_misspelt_parameter_is_not_answered_with_another_period(station, route):
+    assert "did you mean 'from'" in station.get(route, 422, From=at(0).isoformat()).text
+
+
 def test_peaks_and_gaps_survive_downsampling(station):
     records = [station.record(1 + n % 7 / 100) for n in range(5000)]
     records[1234], records[1235] = station.record(4.0), station.record(0.1)

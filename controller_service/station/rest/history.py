@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field
 from controller_service.station.events import EventKind
 from controller_service.station.history.historian import Historian
 from controller_service.station.history.queries import HistoryQueries, Period
-from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
+from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk, only_parameters
 from controller_service.station.rest.problems import documented
 
 DEFAULT_POINTS = 2000
@@ -61,6 +61,7 @@ To = Annotated[datetime | None, Query(alias="to")]
     "/loops/{loop}/history",
     response_model=History,
     responses=NO_SUCH_LOOP | _UNREADABLE | {200: {"content": {"text/csv": {}}}},
+    dependencies=only_parameters("from", "to", "points", "format"),
 )
 async def get_history(
     desk: NamedDesk,
@@ -86,7 +87,11 @@ async def get_history(
     return Response(body, media_type="application/json")
 
 
-@router.get("/events", responses=documented({422: "A value is not allowed"}) | _UNREADABLE)
+@router.get(
+    "/events",
+    responses=documented({422: "A value is not allowed"}) | _UNREADABLE,
+    dependencies=only_parameters("from", "to", "loop", "kind", "before", "limit"),
+)
 async def list_events(
     queries: Queries,
     start: From = None,

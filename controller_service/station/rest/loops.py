@@ -59,8 +59,8 @@ class DesignRequest(Schema, defer_build=False):
     design: str
 
 
-def _only_parameters(*known: str) -> list[params.Depends]:
-    """A ramp that is misspelt, or not offered, must not be carried out as a step."""
+def only_parameters(*known: str) -> list[params.Depends]:
+    """Ignored, a misspelt ramp would be a step, and a misspelt `from` another period."""
 
     async def check(request: Request) -> None:
         for name in request.query_params:
@@ -85,7 +85,7 @@ async def get_state(desk: NamedDesk) -> LoopState:
     return LoopState.of(desk)
 
 
-@router.put("/{loop}/setpoints", responses=_REFUSALS, dependencies=_only_parameters("ramp_s"))
+@router.put("/{loop}/setpoints", responses=_REFUSALS, dependencies=only_parameters("ramp_s"))
 async def set_setpoints(
     desk: NamedDesk,
     actor: Caller,
@@ -104,7 +104,7 @@ async def set_mode(desk: NamedDesk, actor: Caller, request: ModeRequest) -> Loop
     return await _submit(desk, actor, Command(mode=request.mode))
 
 
-@router.put("/{loop}/outputs", responses=_REFUSALS, dependencies=_only_parameters())
+@router.put("/{loop}/outputs", responses=_REFUSALS, dependencies=only_parameters())
 async def set_outputs(
     desk: NamedDesk,
     actor: Caller,
