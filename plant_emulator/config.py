@@ -10,6 +10,7 @@ from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import (
     Count,
     FormatVersion,
+    NameOrValues,
     NonNegative,
     Number,
     Positive,
@@ -49,7 +50,7 @@ class Trip(Schema):
 
 
 class PlantStart(Schema):
-    state: str | dict[str, Number] = "nominal"
+    state: NameOrValues = "nominal"
     inputs: dict[str, Number] = Field(default_factory=dict)
 
 
@@ -73,7 +74,7 @@ class PlantConfig(Schema):
 class RunStart(Schema):
     """How one run differs from `plant.toml`. Whatever is left out stays as it is there."""
 
-    state: str | dict[str, Number] | None = None
+    state: NameOrValues | None = None
     inputs: dict[str, Number] = Field(default_factory=dict)
     parameters: dict[str, Any] = Field(default_factory=dict)
     seed: Count | None = None

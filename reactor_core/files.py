@@ -9,12 +9,27 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 from reactor_core.errors import BadInputError, located, quote, require_known
 
 MAX_FILE_BYTES = 8 * 2**20
 _MOST_ERRORS_SHOWN = 5
+# Pydantic's own words for these name Python's types and our classes, which no file shows.
+_SHAPES = {
+    "dict_type": "a table of names and values",
+    "model_type": "a table of names and values",
+    "tuple_type": "a list",
+}
 
 
 def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
@@ -38,6 +53,15 @@ Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
 Vector = tuple[Number, ...]
 Matrix = tuple[Vector, ...]
 FormatVersion = Annotated[int, Field(strict=True), AfterValidator(_readable_format)]
+
+
+def _name_or_values(given: object, _: object) -> str | dict[str, float]:
+    """Left to itself, pydantic would complain once for each half of the union."""
+    return given if isinstance(given, str) else _VALUES.validate_python(given)
+
+
+_VALUES = TypeAdapter(dict[str, Number], config=ConfigDict(defer_build=True))
+NameOrValues = Annotated[str | dict[str, Number], WrapValidator(_name_or_values)]
 
 
 class Schema(BaseModel):
@@ -75,6 +99,10 @@ def describe_problem(problem: Mapping[str, Any]) -> str:
         message = "is required"
     elif problem["type"] == "value_error":
         message = problem["msg"].removeprefix("Value error, ")
+    elif problem["type"] == "tuple_type" and isinstance(problem["input"], dict):
+        message = "should be a list, not a table; in TOML, a list's tables have [[double brackets]]"
+    elif shape := _SHAPES.get(problem["type"]):
+        message = f"should be {shape}, not {quote(problem['input'])}"
     else:
         message = f"{problem['msg'].removeprefix('Input ')}, not {quote(problem['input'])}"
     return f"{key}: {message}" if key else str(message)
@@ -131,10 +159,14 @@ def files_by_name(folder: Path, suffix: str) -> dict[str, Path]:
 
 def write_text(path: Path, text: str) -> None:
     """Replace a file whole, so that a failure leaves the old one as it was."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    target = Path(os.path.realpath(path))  # a link stays a link
+    draft = target.with_name(f".{target.name}.{os.getpid()}")
     try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
+        if path.exists() and not path.is_file():  # a pipe or a device is written, not replaced
+            path.write_text(text, encoding="utf-8")
+        else:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(target)
     except OSError as error:
         if draft.exists():
             draft.unlink()

@@ -14,6 +14,7 @@ from reactor_core.errors import BadInputError, CheckFailedError, located, requir
 from reactor_core.files import (
     Count,
     FormatVersion,
+    NameOrValues,
     NonNegative,
     Number,
     Positive,
@@ -30,7 +31,7 @@ MAX_EXPECTATIONS = 1000
 
 
 class ScenarioStart(Schema):
-    state: str | dict[str, Number] | None = None
+    state: NameOrValues | None = None
     outputs: dict[str, Number] = Field(default_factory=dict)
     setpoints: dict[str, Number] = Field(default_factory=dict)
     parameters: dict[str, Any] = Field(default_factory=dict)

@@ -1,9 +1,11 @@
+import os
+
 import pytest
 
 from controller_service.config import ControllerConfig
 from plant_emulator.config import PlantConfig, load_plant
 from reactor_core.errors import BadInputError
-from reactor_core.files import MAX_FILE_BYTES, load_toml
+from reactor_core.files import MAX_FILE_BYTES, load_toml, write_text
 from reactorloop.rigs import find_rig
 
 RIG = find_rig("vdv-isothermal")
@@ -33,6 +35,9 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end
         ("cB = ", "CB = ", "noise: unknown measurement 'CB'; did you mean 'cB'"),
         ("WithByproducts", "s", "model: unknown Plant class 'VanDeVusses'; did you mean"),
         ("vdv_isothermal:", "missing:", "model: there is no missing.py"),
+        ("[noise]", "[[noise]]", "noise: should be a table of names and values"),
+        ("[noise]", "[trips]", r"trips: should be a list.*\[\[double brackets"),
+        ("seed = 1", "start.state = { cA = '2' }", "start.state.cA: should be a valid number"),
         ("seed = 1", "parameters = { k4 = 1 }", "parameters: unknown parameter 'k4'"),
     ],
 )
@@ -62,3 +67,15 @@ def test_an_error_in_a_users_module_names_its_line(tmp_path):
     (tmp_path / "plant.toml").write_text(PLANT.replace("vdv_isothermal:", "mine:"))
     with pytest.raises(BadInputError, match=r"NameError.*mine.py:2"):
         load_plant(tmp_path)
+
+
+def test_writing_goes_through_a_link_and_into_a_pipe_and_replaces_neither(tmp_path):
+    link, pipe = tmp_path / "link", tmp_path / "pipe"
+    link.symlink_to("file")
+    write_text(link, "text")
+    assert (link.is_symlink(), (tmp_path / "file").read_text()) == (True, "text")
+
+    os.mkfifo(pipe)
+    with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        write_text(pipe, "text")
+        assert (pipe.is_fifo(), reader.read()) == (True, "text")
