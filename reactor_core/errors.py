@@ -39,6 +39,11 @@ def quote(value: object) -> str:
     return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…"
 
 
+def first_paragraph(error: Exception) -> str:
+    """A library's message, without the advice and links that follow it."""
+    return str(error).partition("\n\n")[0]
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
     """Word the refusal of a name, with the nearest valid one and all that are allowed."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}

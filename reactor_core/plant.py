@@ -1,14 +1,16 @@
 """What a reactor model is: parameters, signals and a right-hand side."""
 
+import math
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PydanticUserError
 
-from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.errors import BadInputError, first_paragraph, located, quote, require_known
 from reactor_core.files import Schema, parse
 from reactor_core.numerics import Array, count_steps, rk4_step
 from reactor_core.plugins import find_class
@@ -116,21 +118,45 @@ def build_plant(
     """Instantiate the plant that a file of the rig in `folder` names."""
     with located("model"):
         plant_class: type[Plant] = find_class(model, Plant, folder, "reactor_core.plants")
-        required = ("states", "inputs", "measurements")
-        missing = [name for name in required if not getattr(plant_class, name, ())]
-        missing += sorted(plant_class.__abstractmethods__)
-        if missing:
-            raise BadInputError(f"{model} does not define {', '.join(missing)}")
-        for name in (*required, "profiles"):
-            declared = getattr(plant_class, name)
-            if not (isinstance(declared, tuple | list) and all(map(_is_signal, declared))):
-                raise BadInputError(f"{model}: {name} must be a tuple of signals, such as `(T,)`")
+        _check_declarations(plant_class, model)
     with located("parameters"):
         require_known("parameter", parameters or {}, plant_class.model_fields)
-        plant = parse(plant_class, dict(parameters or {}))
+    try:
+        with located("parameters"):
+            plant = parse(plant_class, dict(parameters or {}))
+    except (TypeError, PydanticUserError) as error:  # an `__init__`, or an array as a field
+        raise BadInputError(
+            f"model: {model} cannot be built from its fields: {first_paragraph(error)}"
+        ) from error
     with located("model"), located(model):
         _try_out(plant)
     return plant
+
+
+def _check_declarations(plant_class: type[Plant], model: str) -> None:
+    if annotated := sorted(Plant.__class_vars__ & plant_class.model_fields.keys()):
+        raise BadInputError(
+            f"{model}: write {', '.join(annotated)} with no type, which would make it a parameter"
+        )
+    required = ("states", "inputs", "measurements")
+    missing = [name for name in required if not getattr(plant_class, name, ())]
+    if missing := missing + sorted(plant_class.__abstractmethods__):
+        raise BadInputError(f"{model} does not define {', '.join(missing)}")
+    with located(model):
+        for name in ("time_unit_s", "max_step_s"):
+            value = getattr(plant_class, name)
+            if not (isinstance(value, int | float) and 0 < value < math.inf):
+                raise BadInputError(f"{name} must be a number above 0, not {quote(value)}")
+        for name in (*required, "profiles"):
+            declared = getattr(plant_class, name)
+            if not (isinstance(declared, tuple | list) and all(map(_is_signal, declared))):
+                raise BadInputError(f"{name} must be a tuple of signals, such as `(T,)`")
+        # Values go by name, so one signal would be shown for the other. A state may be measured.
+        for group in (plant_class.states, plant_class.measurements):
+            names = Counter(signal.name for signal in (*group, *plant_class.inputs))
+            if repeated := [name for name, count in names.items() if count > 1]:
+                raise BadInputError(f"two signals have the name {', '.join(repeated)}")
+        plant_class.parameter_signals()  # each checks its nominal value against its range
 
 
 def _is_signal(declared: object) -> bool:

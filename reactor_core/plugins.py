@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from reactor_core.errors import BadInputError, quote, unknown_name
+from reactor_core.errors import BadInputError, first_paragraph, quote, unknown_name
 
 
 def find_class(reference: str, base: type, folder: Path | None, package: str) -> Any:
@@ -41,12 +41,19 @@ def _find_module(name: str, folder: Path | None, package: str) -> ModuleType:
                 if not f"{candidate}.".startswith(f"{error.name}."):
                     raise
     except Exception as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        place = "" if isinstance(error, SyntaxError) else f" ({frame.filename}:{frame.lineno})"
-        raise BadInputError(
-            f"importing {name!r} failed: {type(error).__name__}: {error}{place}"
-        ) from error
+        raise BadInputError(f"importing {name!r} failed: {_describe(error, folder)}") from error
     raise BadInputError(f"there is no {name}.py in the rig's folder, and no module of that name")
+
+
+def _describe(error: Exception, folder: Path | None) -> str:
+    """With the user's own line, and not that of the library which objected to it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if folder and Path(frame.filename).parent == folder.resolve()]
+    frame = (own or frames)[-1]
+    text = f"{type(error).__name__}: {first_paragraph(error)}"
+    if isinstance(error, ModuleNotFoundError) and folder and (folder / f"{error.name}.py").exists():
+        text += "; a rig's files cannot import each other, so join them or install a package"
+    return text if isinstance(error, SyntaxError) else f"{text} ({frame.filename}:{frame.lineno})"
 
 
 @functools.cache

@@ -1,17 +1,24 @@
-"""Naming a design so that the name means the same file from any folder."""
+"""Which file the name of a design means, from any folder, and whether that file is current."""
 
+import contextlib
+import shlex
 from pathlib import Path
 
+from controller_service.design import Design, Specification
 from controller_service.loop.setup import design_files
-from reactor_core.errors import require_known
+from controller_service.synthesis import specification_digest
+from reactor_core.errors import BadInputError, require_known
+from reactor_core.files import load_toml
 from reactorloop.rigs import find_file
 
 
 def design_file(choice: str, rig: Path, base: Path = Path()) -> Path:
-    """One of the rig's designs by name, a JSON file relative to `base`, or `RIG/NAME`."""
+    """One of the rig's designs by name, either of its files relative to `base`, or `RIG/NAME`."""
     files = design_files(rig)
     if Path(choice).suffix.lower() == ".json" and choice not in files:
         return base / choice
+    if Path(choice).suffix.lower() == ".toml" and choice not in files:
+        return (base / choice).with_suffix(".json")
     if Path(choice).parent == Path():
         require_known("design", [choice], files)
         return files[choice]
@@ -20,3 +27,15 @@ def design_file(choice: str, rig: Path, base: Path = Path()) -> Path:
 
 def portable_name(choice: str, rig: Path, base: Path = Path()) -> str:
     return choice if choice in design_files(rig) else str(design_file(choice, rig, base).absolute())
+
+
+def staleness(path: Path, design: Design) -> list[str]:
+    """A warning, if the specification beside this design file is not the one it was made from."""
+    source = path.with_suffix(".toml")
+    if not source.is_file():
+        return []
+    with contextlib.suppress(BadInputError):  # one that no longer loads has changed too
+        if specification_digest(load_toml(Specification, source)) == design.specification_sha256:
+            return []
+    command = shlex.join(["reactorloop", "design", str(source)])
+    return [f"{source.name} has changed, but {path.name} has the old gains; run: {command}"]

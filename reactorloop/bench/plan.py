@@ -18,7 +18,7 @@ from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name, check_values
 from reactorloop.bench.metrics import metrics_for
 from reactorloop.bench.scenario import MAX_SAMPLES, Event, Expectation, Scenario, ScenarioFile
-from reactorloop.design_choice import design_file
+from reactorloop.design_choice import design_file, staleness
 
 MAX_INTEGRATION_STEPS = 50_000_000
 
@@ -35,6 +35,7 @@ class Plan:
     start: Start
     events: tuple[Event, ...]
     """In order of time. The commands of those at time zero are in `start` too."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def signals(self) -> dict[str, Signal]:
@@ -54,17 +55,18 @@ def make_plan(scenario: Scenario, design: DesignChoice = None) -> Plan:
     config = loop_config(scenario)
     if design is None:
         with located(f"{scenario.path}: design"):
-            name, first = _choose_design(
+            name, first, warnings = _choose_design(
                 file.design or config.design, scenario.rig, scenario.path.parent
             )
     else:
-        name, first = _choose_design(design, scenario.rig, Path())
+        name, first, warnings = _choose_design(design, scenario.rig, Path())
     designs = {name: first}
     for number, event in enumerate(file.events, 1):
         if event.design is not None and event.design not in designs:
             with located(f"{scenario.path}: events[{number}]"):
                 require_known("design", [event.design], design_files(scenario.rig))
-            designs[event.design] = load_design(design_files(scenario.rig)[event.design])
+            _, designs[event.design], more = _choose_design(event.design, scenario.rig, Path())
+            warnings += more
     with located(f"{scenario.rig / 'controller.toml'}: loop {config.name!r}"):
         loop = set_up_loop(config.model_copy(update={"design": name}), scenario.rig, designs)
     loop = replace(loop, check_setpoints=file.check_setpoints)
@@ -81,7 +83,7 @@ def make_plan(scenario: Scenario, design: DesignChoice = None) -> Plan:
         events = _checked_events(file, plant.plant, loop, settings)
         at_start = (event.command for event in events if is_at_start(event))
         start = Start(given.law == "nominal", given.estimates, tuple(filter(None, at_start)))
-        plan = Plan(scenario, plant, loop, settings, start, events)
+        plan = Plan(scenario, plant, loop, settings, start, events, tuple(warnings))
         _check_signals_match(plan)
         _check_expectations(plan)
         _check_samples_exist(plan)
@@ -96,11 +98,15 @@ def loop_config(scenario: Scenario) -> LoopConfig:
     return loops[name]
 
 
-def _choose_design(choice: str | Path | Design, rig: Path, base: Path) -> tuple[str, LoadedDesign]:
+def _choose_design(
+    choice: str | Path | Design, rig: Path, base: Path
+) -> tuple[str, LoadedDesign, list[str]]:
+    """Its name, the design, and what the user should know of it."""
     if isinstance(choice, Design):
-        return "(in memory)", build_law(choice, rig)
+        return "(in memory)", build_law(choice, rig), []
     path = design_file(str(choice), rig, base)
-    return path.stem, load_design(path)
+    loaded = load_design(path)
+    return path.stem, loaded, staleness(path, loaded.design)
 
 
 def _check_size(scenario: Scenario, designs: dict[str, LoadedDesign], plant: Plant) -> None:

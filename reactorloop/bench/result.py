@@ -30,7 +30,7 @@ class Result:
     signals: Mapping[str, Signal]
     controlled: tuple[str, ...]
     warnings: tuple[str, ...] = ()
-    """What kept a run in real time from being as asked, such as a speed that was not kept."""
+    """What made the run other than asked: a speed not kept, old gains, an unforeseen failsafe."""
 
     def metric(
         self,

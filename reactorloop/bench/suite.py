@@ -11,7 +11,7 @@ from reactor_core.files import files_by_name
 from reactorloop.bench.result import Verdict
 from reactorloop.bench.scenario import load_scenario
 from reactorloop.bench.ways import Job, Way, prepare
-from reactorloop.rigs import find_file, find_rig
+from reactorloop.rigs import find_file, find_rig, is_rig, shipped_rigs
 
 Status = Literal["passed", "failed", "error", "not judged"]
 
@@ -46,7 +46,7 @@ class Outcome:
 
 
 def collect(references: Iterable[str], design: str | None, way: Way) -> list[Case]:
-    """The scenarios named, and those of the rigs named. All are checked before any runs."""
+    """The scenarios named, and those of rigs and folders. All are checked before any runs."""
     paths = {path.resolve(): path for reference in references for path in _scenarios(reference)}
     cases = [Case(path, design, way) for path in paths.values()]
     for case in cases:
@@ -59,7 +59,8 @@ def _scenarios(reference: str) -> list[Path]:
     is_bare_name = path.parent == Path() and not path.suffix and not path.is_file()
     if not (path.is_dir() or is_bare_name):
         return [find_file(reference, "scenario", ".toml")]
-    folder = find_rig(reference) / "scenarios"
+    is_loose = path.is_dir() and not is_rig(path) and reference not in shipped_rigs()
+    folder = path if is_loose else find_rig(reference) / "scenarios"
     if not (files := files_by_name(folder, ".toml")):
         raise BadInputError(f"{reference}: there is no scenario in {folder}")
     return list(files.values())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record
 from reactor_core.errors import BadInputError, unknown_name
 from reactor_core.signals import Values
@@ -26,10 +27,13 @@ class Trace(Mapping[str, NDArray[Any]]):
         columns: Mapping[str, NDArray[Any]],
         duration_s: float,
         alarm_rows: Mapping[str, Sequence[int]] | None = None,
+        failsafe: str | None = None,
     ) -> None:
         self._columns = dict(columns)
         self._alarm_rows = alarm_rows or {}
         self.duration_s = duration_s
+        self.failsafe = failsafe
+        """When and why the loop first went to failsafe, if it did."""
 
     def __getitem__(self, column: str) -> NDArray[Any]:
         if column not in self._columns:
@@ -73,6 +77,7 @@ class TraceRecorder:
     def __init__(self) -> None:
         self._times = array("d")
         self._modes: list[str] = []
+        self._failsafe: str | None = None
         self._alarm_rows: dict[str, array[int]] = {}
         self._groups: dict[str, dict[str, array[float]]] = {group: {} for group in _GROUPS}
 
@@ -81,6 +86,8 @@ class TraceRecorder:
             name: math.nan if reading.value is None else reading.value
             for name, reading in record.measurements.items()
         }
+        if record.actual_mode is Mode.FAILSAFE and self._failsafe is None:
+            self._failsafe = f"at {time_s:g} s: {record.reason}"
         for alarm_id in record.alarms:
             self._alarm_rows.setdefault(alarm_id, array("q")).append(len(self._times))
         self.add_row(
@@ -109,4 +116,4 @@ class TraceRecorder:
         columns = {"time_s": np.array(self._times), "mode": np.array(self._modes, dtype=str)}
         for group, signals in self._groups.items():
             columns |= {f"{group}.{name}": np.array(column) for name, column in signals.items()}
-        return Trace(columns, duration_s, self._alarm_rows)
+        return Trace(columns, duration_s, self._alarm_rows, self._failsafe)

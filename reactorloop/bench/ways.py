@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from controller_service.loop.modes import Mode
 from plant_emulator.live import check_speed
 from reactor_core.errors import BadInputError, located, require_known
 from reactorloop.bench.attach_plan import FOREIGN, AttachPlan, make_attach_plan
@@ -52,6 +53,10 @@ class Job:
         plan = self.plan
         with located(plan.scenario.name):
             trace, warnings = self._trace()
+        if isinstance(plan, Plan):
+            warnings += plan.warnings
+        if trace.failsafe and not any(e.mode is Mode.FAILSAFE for e in self.expectations):
+            warnings.append(f"the loop went to failsafe {trace.failsafe}")
         controlled = tuple(plan.loop.setpoints if isinstance(plan, Plan) else plan.setpoints)
         return Result(plan.scenario, self.design, trace, plan.signals, controlled, (*warnings,))
 

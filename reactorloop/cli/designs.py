@@ -1,13 +1,12 @@
 """`design` and `verify`."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from reactor_core.errors import BadInputError, located
-from reactorloop.cli.outputs import check_outputs
+from reactorloop.cli.outputs import check_outputs, print_warnings
 
 if TYPE_CHECKING:
     from controller_service.loading import LoadedDesign
@@ -57,10 +56,8 @@ def verify(
     design: Annotated[str, typer.Argument(help="RIG/NAME, or the path of a design's JSON file.")],
 ) -> None:
     """Recheck a design file's certificate from its gains and its model, without a solver."""
-    from controller_service.design import Specification
     from controller_service.loading import load_design
-    from controller_service.synthesis import specification_digest
-    from reactor_core.files import load_toml
+    from reactorloop.design_choice import staleness
     from reactorloop.rigs import find_file
 
     path = find_file(design, "design", ".json")
@@ -70,10 +67,7 @@ def verify(
     is_certified = loaded.design.certificate.claim != "none"
     print(f"{path}: {'the certificate holds' if is_certified else 'it loads, and claims nothing'}")
     _print_certificate(loaded)
-    if (source := path.with_suffix(".toml")).is_file():
-        digest = specification_digest(load_toml(Specification, source))
-        if digest != loaded.design.specification_sha256:
-            print(f"note: {source} has changed since this was synthesized", file=sys.stderr)
+    print_warnings(staleness(path, loaded.design))
 
 
 def _print_certificate(loaded: "LoadedDesign") -> None:

@@ -1,6 +1,7 @@
-"""The files that a command is about to write."""
+"""What a command puts out besides its result: files and warnings."""
 
 import os
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -20,3 +21,8 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> Non
             raise BadInputError(f"{path}: cannot write it: it is a folder")
         if not os.access(path if path.exists() else path.parent, os.W_OK):
             raise BadInputError(f"{path}: cannot write it: permission denied")
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """`simulate`."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +8,7 @@ import typer
 
 from reactor_core.logs import silence_asyncua
 from reactorloop.cli import run_flags
-from reactorloop.cli.outputs import check_outputs
+from reactorloop.cli.outputs import check_outputs, print_warnings
 
 app = typer.Typer()
 
@@ -44,8 +43,7 @@ def simulate(
         login=login,
         plant_certificate=plant_certificate,
     )
-    for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    print_warnings(result.warnings)
     if csv is not None:
         result.trace.write_csv(csv)
     if report is not None:

@@ -1,5 +1,6 @@
 """`up`, `plant` and `controller`."""
 
+import logging
 from dataclasses import asdict
 
 import typer
@@ -12,6 +13,7 @@ from reactorloop.cli import banner, flags
 from reactorloop.cli.launcher import command_line, require_free, run_service, run_together
 
 app = typer.Typer()
+log = logging.getLogger(__name__)
 
 
 @app.command()
@@ -138,9 +140,10 @@ def controller(
 ) -> None:
     """Start the controller alone. It waits for its plant, and reconnects for ever."""
     from controller_service.config import load_controller_config
-    from controller_service.loop.setup import load_loops
+    from controller_service.loop.setup import design_files, load_loops
     from controller_service.station.service import ServedLoop, StationOptions, serve
     from reactorloop.cli.security import PlantLogin, load_credentials, warn_of_missing_name
+    from reactorloop.design_choice import staleness
     from reactorloop.rigs import find_rig
 
     log_to_stderr("controller", log_format)
@@ -163,6 +166,11 @@ def controller(
         )
         for setup in load_loops(folder)
     ]
+    files = design_files(folder)
+    designs = {name: each.design for loop in loops for name, each in loop.setup.designs.items()}
+    for name, design in designs.items():
+        for warning in staleness(files[name], design):
+            log.warning("%s", warning)
     options = StationOptions(
         http,
         data_dir or flags.default_data_dir(folder),

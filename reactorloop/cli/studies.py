@@ -8,7 +8,7 @@ import typer
 
 from reactor_core.errors import BadInputError, CheckFailedError, quote
 from reactorloop.cli import run_flags
-from reactorloop.cli.outputs import check_outputs
+from reactorloop.cli.outputs import check_outputs, print_warnings
 
 if TYPE_CHECKING:
     from reactorloop.studies.player import Script
@@ -31,12 +31,13 @@ def compare(
     from reactorloop.bench.scenario import load_scenario
     from reactorloop.cli.display import progress_bars
     from reactorloop.studies import compare, summaries
-    from reactorloop.studies.report import write_report
+    from reactorloop.studies.report import warnings_of, write_report
 
     loaded = load_scenario(scenario)
     check_outputs([report], [loaded.path])
     with progress_bars() as progress:
         comparison = compare.compare(loaded, jobs, progress)
+    print_warnings(warnings_of(comparison.results))
     _show(summaries.of_comparison(comparison), as_json)
     if report is not None:
         write_report(comparison.results, report, comparison.failures)
@@ -96,6 +97,7 @@ def sweep(
     check_outputs([worst, report], [plan.scenario.path])
     with progress_bars() as progress:
         totals = sweep.sweep(plan, points, criterion, jobs, progress)
+    print_warnings(totals.nominal.warnings)
     sweep.write_scenario(totals.worst_case, worst)
     _show(summaries.of_sweep(totals, worst), as_json)
     if report is not None:

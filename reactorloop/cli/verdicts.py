@@ -21,7 +21,9 @@ app = typer.Typer()
 def judge_scenarios(
     targets: Annotated[
         list[str],
-        typer.Argument(metavar="SCENARIO|RIG...", help="A rig stands for all its scenarios."),
+        typer.Argument(
+            metavar="SCENARIO|RIG...", help="A rig or a folder stands for all its scenarios."
+        ),
     ],
     design: run_flags.Design = None,
     via: run_flags.Via = "offline",

@@ -39,11 +39,18 @@ def write_report(
     else:
         title = f"{scenario.name}: {len(results)} designs"
         parts = [_overlaid_trends(results), *_metrics_by_design(results), *_verdict_grid(results)]
-    if warnings := [warning for result in results for warning in result.warnings]:
+    if warnings := warnings_of(results):
         parts.insert(0, page.section("Warnings", *(page.element("p", text) for text in warnings)))
     if failures:
         parts.insert(0, page.section("Not run", page.table(["design", "why"], failures.items())))
     page.write_page(path, title, scenario.file.description, [*parts, *event_list(scenario)])
+
+
+def warnings_of(results: Sequence[Result]) -> list[str]:
+    """With the name of the design, if there are several."""
+    if len(results) == 1:
+        return list(results[0].warnings)
+    return [f"{result.design}: {warning}" for result in results for warning in result.warnings]
 
 
 def empty_trends(result: Result, states: Sequence[str] = ()) -> Trends:

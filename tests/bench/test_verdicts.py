@@ -109,3 +109,18 @@ def test_a_rig_stands_for_its_scenarios(tmp_path):
     folder = reactorloop.load_scenario("vdv-isothermal/steps").path.parent
     suites = [suite.get("name") for suite in ElementTree.parse(tmp_path / "junit.xml").getroot()]
     assert sorted(suites) == sorted(f"vdv-isothermal/{f.stem}" for f in folder.glob("*.toml"))
+
+
+def test_a_folder_that_is_no_rig_stands_for_the_scenarios_in_it(scenario, tmp_path):
+    for name in ("one", "two"):
+        scenario('expect = [{ mode = "auto" }]', name)
+    assert "Scenarios: 2 passed" in cli("test", tmp_path, "--jobs", 1).out
+
+
+def test_a_failsafe_is_explained_unless_it_is_expected(scenario):
+    path = scenario("duration_s = 72")
+    events = [{"at_s": 6, "fault": {"signal": "cB", "kind": "bad"}}]
+    (warning,) = reactorloop.simulate(path, events=events).warnings
+    assert warning.startswith("the loop went to failsafe at 66 s: cB is bad")
+    expect = [{"mode": "failsafe", "from_s": 66}]
+    assert reactorloop.simulate(path, events=events, expect=expect).warnings == ()

@@ -46,6 +46,19 @@ def test_a_copied_design_can_be_edited_synthesized_and_verified(rig):
     assert (verified.status, verified.err) == (0, "")
 
 
+def test_every_run_says_so_if_the_specification_was_edited_and_not_synthesized(rig):
+    (rig / "short.toml").write_text('design = "pi"\nduration_s = 6\nexpect = [{ mode = "auto" }]\n')
+    assert "warning" not in cli("test", "mine/short.toml").out
+    edit(rig / "designs/pi.toml", "kp = 1.053", "kp = 0.1")
+    warning = "pi.toml has changed, but pi.json has the old gains; run: reactorloop design"
+    assert warning in cli("test", "mine/short.toml").out
+    assert warning in cli("simulate", "mine/short.toml", "--design", "mine/designs/pi.toml").err
+    assert f"pi: {warning}" in cli("compare", "mine/short.toml", "--jobs", 1).err
+    assert warning in cli("sweep", "mine/short.toml", "--vary", "k1=1%", "--jobs", 1).err
+    edit(rig / "designs/pi.toml", "kp = 0.1", "kp = 0,1")
+    assert warning in cli("simulate", "mine/short.toml").err
+
+
 def test_designing_a_shipped_one_writes_here_and_not_into_the_package(rig):
     assert cli("design", "vdv-isothermal/pi").out.startswith("Wrote pi.json")
     assert (rig.parent / "pi.json").read_text() == (rig / "designs/pi.json").read_text()

@@ -84,6 +84,7 @@ def test_the_example_runs_live(example, loop, signal, target, within, tmp_path):
         assert rig.read_plant(f"Sim.States.{signal}") == [pytest.approx(target, abs=3 * within)]
 
 
+@pytest.mark.filterwarnings("ignore:Field name .* shadows an attribute")
 @pytest.mark.parametrize("command", ["check", "test"])
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
@@ -92,6 +93,15 @@ def test_the_example_runs_live(example, loop, signal, target, within, tmp_path):
         ("return x[:1]", "return x[0]", "outputs must return a numpy array of shape (1,)"),
         ("return x[:1]", "return x", "of shape (1,), not (2,)"),
         ("(POWER,)", "(POWER)", "inputs must be a tuple of signals"),
+        ('Signal("Te"', 'Signal("T"', "two signals have the name T"),
+        ('Signal("Te"', 'Signal("P"', "two signals have the name P"),
+        ("max_step_s = 0.5", "max_step_s = 0", "max_step_s must be a number above 0"),
+        ("states = (", "states: tuple = (", "write states with no type"),
+        ("parameter(20.0", "parameter(50.0", "heater:Heater: T0 = 50.0 is outside 0 to 40"),
+        ("nominal=65.0", "nominal=265.0", "heater.py:8)"),
+        ("water: float = 200.0", "water: np.ndarray = np.ones(1)", "cannot be built"),
+        ("max_step_s = 0.5", "def __init__(self): pass", "cannot be built"),
+        ("import numpy as np", "import heater", "cannot import each other"),
     ],
 )
 def test_a_plant_that_cannot_run_is_refused_at_load(command, old, new, complaint, tmp_path):
@@ -100,3 +110,12 @@ def test_a_plant_that_cannot_run_is_refused_at_load(command, old, new, complaint
     refused = cli(command, rig)
     assert refused.status == 2
     assert complaint in refused.err
+
+
+def test_a_verdict_on_a_law_that_raises_gives_the_exception(tmp_path):
+    rig = copy_of("own-law", tmp_path)
+    law = rig / "error_squared.py"
+    law.write_text(law.read_text().replace("self.gains.kp", "self.gains.Kp"))
+    judged = cli("test", rig)
+    assert judged.status == 1
+    assert "failsafe at 0 s: the law failed: AttributeError" in judged.out
