@@ -5,24 +5,13 @@ the controller's own percentiles.
 """
 
 import statistics
-import time
 
+from benchmarks.bare_loop import run_bare
 from benchmarks.figures import Figure, Target
 from benchmarks.rigs import rig_at
 from controller_service.station.timing import WINDOW_SAMPLES
-from reactor_core.pacer import Pacer
 
 PERIOD_WALL_S = 0.01
-
-
-def bare_lateness_wall_s(samples: int) -> float:
-    pacer, lateness = Pacer(PERIOD_WALL_S, time.monotonic()), []
-    for _ in range(samples):
-        pacer.advance(time.monotonic())
-        deadline = pacer.deadline
-        time.sleep(max(deadline - time.monotonic(), 0))
-        lateness.append(time.monotonic() - deadline)
-    return statistics.median(lateness)
 
 
 def run(quick: bool) -> list[Figure]:
@@ -32,7 +21,7 @@ def run(quick: bool) -> list[Figure]:
         rig.up()
         rig.wait_for_samples(2)
         for _ in range(rounds):
-            bare.append(bare_lateness_wall_s(samples))
+            bare.append(statistics.median(run_bare(PERIOD_WALL_S, samples).lateness_wall_s))
             ours.append(rig.state()["timing"]["lateness_p50_wall_s"])
     ratio = statistics.median(a / b for a, b in zip(ours, bare, strict=True))
     absolute = (
