@@ -100,7 +100,7 @@ def test_the_example_runs_live(example, loop, signal, target, within, tmp_path):
         ("parameter(20.0", "parameter(50.0", "heater:Heater: T0 = 50.0 is outside 0 to 40"),
         ("nominal=65.0", "nominal=265.0", "heater.py:8)"),
         ("water: float = 200.0", "water: np.ndarray = np.ones(1)", "cannot be built"),
-        ("max_step_s = 0.5", "def __init__(self): pass", "cannot be built"),
+        ("max_step_s = 0.5", "def __init__(self, size): pass", "cannot be built"),
         ("import numpy as np", "import heater", "cannot import each other"),
     ],
 )
