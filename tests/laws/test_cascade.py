@@ -85,7 +85,7 @@ def make(folder):
             "law": "cascade",
             "sample_time_s": 0.5,
             "model": "hill:Hill",
-            "setpoints": {"y": [0.6, 0.9]},
+            "setpoints": {"y": [0.6, 0.8]},
             "outputs": {"u": [0, 2]},
             "measurements": ["z", "w"],
             "synthesis": {
@@ -204,8 +204,14 @@ def test_gains_that_fail_the_hold_test_are_kept_only_as_a_study(make):
     assert (certificate.claim, "hold test fails" in certificate.statement) == ("none", True)
 
 
-def test_only_integral_action_must_remove_the_error(make):
-    assert make("p", hold_test=HOLD_TEST).verify()["recorded_error"] > HOLD_TEST["max_error"]
+def test_an_offset_may_be_tolerated_but_a_latched_loop_fails_without_any_ripple(make):
+    tolerant = HOLD_TEST | {"max_error": 0.3}
+    assert make("p", hold_test=tolerant).verify()["recorded_error"] > HOLD_TEST["max_error"]
+    with pytest.raises(CheckFailedError, match=r"ripple of \S+e-\d+ .* error of 0\.8 "):
+        make("p", hold_test=tolerant, secondary={"gain": -2, "bias": 0})
+
+
+def test_an_error_that_the_integral_has_not_removed_fails_the_hold_test(make):
     slow = {"linear": {"kp": 1, "ki": 1e-4, "bias": 0.5}}
     with pytest.raises(CheckFailedError, match="and an error of"):
         make(primary=slow, hold_test=HOLD_TEST)
@@ -243,12 +249,16 @@ def test_an_edited_design_is_refused_unless_it_claims_nothing(make, folder, old,
         ({"primary": {"fuzzy": RULES | {"inputs": RULES["inputs"][::-1]}}}, "in that order"),
         ({"secondary": {"gain": 0, "bias": 0}}, "must not be 0"),
         ({"secondary": {"gain": 1, "bias": 0, "fuzzy": RULES}}, "one input, named error"),
+        ({"secondary": {"gain": -1, "bias": 0, **PRIMARIES["fuzzy-p"]}}, "sign of the rules"),
         ({"ceiling": GIVEN_CEILING | {"at": [2, 1]}}, "must rise"),
         ({"ceiling": GIVEN_CEILING | {"values": [1]}}, "needs 2 numbers"),
         ({"ceiling": GIVEN_CEILING | {"values": [1, 3]}}, "within inner_range"),
         ({"ceiling": {"measurement": "w", "parameter": "tip", "at": [1]}}, "did you mean 'top'"),
         ({"hold_test": HOLD_TEST | {"start": "cold"}}, "hold_test: unknown start 'cold'"),
         ({"hold_test": HOLD_TEST | {"parameters": {"top": [9]}}}, "top = 9.0 is outside"),
+        ({"hold_test": HOLD_TEST | {"window_s": 0.5}}, "hold_test: window_s: must be longer"),
+        ({"hold_test": HOLD_TEST | {"setpoints": [0.7, 0.8]}}, "must reach both ends"),
+        ({"search": SEARCH | {"ripple": GRID | {"window_s": 0.1}}}, "ripple: window_s: must be"),
         ({"hold_test": HOLD_TEST | {"duration_s": 1e9}}, "at most 100,000 samples"),
         ({"hold_test": HOLD_TEST, "header": {"model": "hill:ScalarHill"}}, "accept a batch"),
         ({"hold_test": HOLD_TEST, "header": {"model": None}}, "needs one"),

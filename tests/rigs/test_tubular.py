@@ -201,6 +201,30 @@ def test_the_cost_of_the_tuned_pid():
     assert cost(shipped("pid").design) == approx(146.3, rel=0.01)
 
 
+@reference
+def test_the_cost_of_the_tuned_pd():
+    primary = {"linear": {"kp": 6.9, "kd": 5.31, "bias": 329.11}}
+    synthesis = settings("fuzzy-pd-t1") | {"primary": primary}
+    synthesis["secondary"].pop("fuzzy")
+    design = reactorloop.synthesize("tubular/fuzzy-pd-t1", synthesis=synthesis)
+    assert cost(design) == approx(205.1, rel=0.01)
+
+
+@reference
+@pytest.mark.parametrize("name", ["fuzzy-pd-t1", "fuzzy-pd-t2", "fuzzy-pid-t1"])
+def test_a_sample_of_delay_makes_fuzzy_pd_oscillate_at_a_high_flow(name):
+    start = {"setpoints": {"cB": 2.15}, "parameters": {"qr": 0.36}, "law": "nominal"}
+    trace = run("hot", name, duration_s=600, delay_samples=1, start=start, expect=[]).trace
+    assert np.ptp(trace["true.cB"][-200:]) == approx(0.26 if "-pd-" in name else 0, abs=0.01)
+
+
+@reference
+def test_a_reversed_secondary_latches_the_reactor_and_earns_no_certificate():
+    synthesis = settings("fuzzy-pd-t1") | {"secondary": {"gain": 0.03, "bias": 0.24}}
+    with pytest.raises(CheckFailedError, match=r"error of 2\.15 \(limit 0\.6\)"):
+        reactorloop.synthesize("tubular/fuzzy-pd-t1", synthesis=synthesis)
+
+
 @pytest.mark.system
 def test_a_small_fresh_synthesis():
     design = searched(
@@ -221,7 +245,7 @@ def test_a_small_fresh_synthesis():
 
 @reference
 @pytest.mark.timeout(3600)
-@pytest.mark.parametrize(("name", "most"), [("fuzzy-pid-t1", 62), ("pid", 63)])
+@pytest.mark.parametrize(("name", "most"), [("fuzzy-pid-t1", 62), ("pid", 63), ("pi-cc", 63)])
 def test_a_full_fresh_synthesis(name, most):
     design = searched(name)
     assert design.certificate.claim == "simulation_only"

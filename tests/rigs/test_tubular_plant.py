@@ -47,6 +47,15 @@ def test_open_loop_from_feed():
     assert list(T) == approx([321.115, 323.659, 327.189, 329.207], abs=0.01)
 
 
+def test_even_without_coolant_the_start_from_feed_costs_more_than_the_published_scores():
+    x, errors = PLANT.named_states()["feed"], []
+    while (error := 2.15 - PLANT.outputs(x)[0]) > 0:
+        errors.append(error)
+        x = PLANT.advance(x, np.zeros(1), 0.5)
+    integrals = [0.5 * np.power(errors, power).sum() for power in (0, 1, 2)]
+    assert integrals == approx([24.5, 29.1, 42.1], abs=0.05)
+
+
 def test_a_step_is_classical_runge_kutta():
     x, u = PLANT.named_states()["overheated"], np.array([0.7])
     assert PLANT.step(x, u, 0.05) == approx(rk4_step(PLANT.rhs, x, u, 0.05), rel=1e-12)
@@ -118,6 +127,11 @@ def test_the_peak_and_the_way_to_it(qr, top, cold_side):
 def test_the_peak_rises_with_the_cell_count(cells, expected):
     found = [peak(cells=cells, qr=qr).measurements["cB"] for qr in (0.2, 0.36)]
     assert found == approx(expected, abs=0.002)
+
+
+@reference
+def test_at_the_highest_flow_the_highest_set_point_is_out_of_reach():
+    assert peak(qr=0.4).measurements["cB"] == approx(2.14, abs=0.002)
 
 
 def test_a_finer_grid_is_steady_and_stable():

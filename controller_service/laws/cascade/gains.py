@@ -1,11 +1,13 @@
 """The gains of a cascade, as a design file holds them."""
 
+import contextlib
 from itertools import pairwise
 from typing import Self
 
 from pydantic import Field, model_validator
 
-from controller_service.toolbox.fuzzy import RuleBase
+from controller_service.law import LawError
+from controller_service.toolbox.fuzzy import RuleBase, Sugeno
 from reactor_core.files import NonNegative, Number, Positive, Range, Schema, Vector
 
 TERMS = ("error", "rate", "integral")
@@ -64,6 +66,18 @@ class Secondary(Schema):
             raise ValueError("gain: must not be 0")
         if self.fuzzy and [each.name for each in self.fuzzy.inputs] != ["error"]:
             raise ValueError("fuzzy.inputs: needs one input, named error")
+        return self
+
+    @model_validator(mode="after")
+    def _rules_slope_as_the_line_does(self) -> Self:
+        """The ceiling, the transfers and the anti-windup take their direction from `gain`."""
+        if self.fuzzy:
+            infer, (low, high) = Sugeno(self.fuzzy).infer, self.fuzzy.inputs[0].span
+            ends = (low, high) if low < high else (low - 1, high + 1)
+            with contextlib.suppress(LawError):  # an overflow is reported when the law runs
+                slope = (infer([ends[1]]) - infer([ends[0]])) / (ends[1] - ends[0])
+                if not slope * self.gain > 0:
+                    raise ValueError(f"gain: needs the sign of the rules' slope, {slope:.3g}")
         return self
 
     def setpoint_for(self, output: float, inner: float) -> float:

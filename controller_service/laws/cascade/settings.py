@@ -79,7 +79,7 @@ class Grid(Schema):
 class HoldTest(Grid):
     max_ripple: Positive
     max_error: Positive
-    """Applies only to a primary block with integral action."""
+    """Without integral action, the offset to tolerate: a latched loop has no ripple either."""
 
 
 class Bounds(Schema):

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller_service.design import NO_CERTIFICATE, Certificate
+from controller_service.design import NO_CERTIFICATE, Certificate, DesignHeader
 from controller_service.laws.cascade.batch import check_trials, simulate
 from controller_service.laws.cascade.ceiling import find_ceiling
 from controller_service.laws.cascade.certificate import HoldResult, certify
 from controller_service.laws.cascade.equations import check_signals
 from controller_service.laws.cascade.gains import CascadeGains, Structure
 from controller_service.laws.cascade.search import searches
-from controller_service.laws.cascade.settings import HoldTest, Settings
+from controller_service.laws.cascade.settings import Grid, HoldTest, Settings
 from controller_service.synthesis import Problem, Solution
 from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactor_core.files import parse
@@ -36,12 +36,11 @@ def synthesize(problem: Problem) -> Solution:
         if (test := settings.hold_test) is None:
             return Solution(gains, NO_CERTIFICATE)
         ripple, error = _hold(problem, test, gains)
-        integrates = "integral" in gains.primary.terms
-        if ripple <= test.max_ripple and (error <= test.max_error or not integrates):
-            result, statement = HoldResult(ripple=ripple, error=error), _passed(test, integrates)
+        if ripple <= test.max_ripple and error <= test.max_error:
+            result, statement = HoldResult(ripple=ripple, error=error), _passed(test)
             model = problem.require_model()
             return Solution(gains, certify(problem.design(gains), gains, model, result, statement))
-        failure = _failed(test, ripple, error, integrates)
+        failure = _failed(test, ripple, error)
     if not problem.specification.study:
         raise CheckFailedError(f"{failure}; change the gains, or keep them with `study = true`")
     return Solution(gains, Certificate(claim="none", statement=f"In simulation, {failure}."))
@@ -54,14 +53,35 @@ def _check(problem: Problem, settings: Settings) -> None:
     if settings.hold_test:
         with located("synthesis.hold_test"):
             check_trials(header, problem.require_model(), settings.hold_test.trials())
+            _check_window(header, settings.hold_test)
+            _check_coverage(header, settings.hold_test)
     if search and search.enabled:
         with located("synthesis.search"):
             check_trials(header, problem.require_model(), [*search.trials, *search.ripple.trials()])
+        with located("synthesis.search.ripple"):
+            _check_window(header, search.ripple)
         if header.origin.lower().startswith("given"):
             raise BadInputError(
                 "origin: it says that the gains are given, but the search would replace them; "
                 "remove it, or set synthesis.search.enabled = false"
             )
+
+
+def _check_window(header: DesignHeader, grid: Grid) -> None:
+    if count_steps(grid.window_s, header.sample_time_s) < 2:
+        raise BadInputError(
+            f"window_s: must be longer than the sample time, {header.sample_time_s:g} s, "
+            "or no ripple can be seen"
+        )
+
+
+def _check_coverage(header: DesignHeader, test: HoldTest) -> None:
+    """The service accepts the design's whole range on the strength of this test."""
+    ((low, high),) = header.setpoints.values()
+    if min(test.setpoints) > low or max(test.setpoints) < high:
+        raise BadInputError(
+            f"setpoints: must reach both ends of the design's range, {low:g} and {high:g}"
+        )
 
 
 def _hold(problem: Problem, test: HoldTest, gains: CascadeGains) -> tuple[float, float]:
@@ -75,20 +95,19 @@ def _hold(problem: Problem, test: HoldTest, gains: CascadeGains) -> tuple[float,
     return float(np.ptp(errors, axis=0).max()), float(np.abs(errors).max())
 
 
-def _passed(test: HoldTest, integrates: bool) -> str:
-    error = (
-        f" and the error at most {test.max_error:g}" if integrates else "; the error was not judged"
-    )
+def _passed(test: HoldTest) -> str:
     return (
         f"In the last {test.window_s:g} s of {len(test.trials())} runs of {test.duration_s:g} s on "
-        f"the nominal model, the ripple was at most {test.max_ripple:g}{error}. Nothing is "
-        "proven, and noise, delay and model error are not covered. Loading checks that these are "
-        "the gains that were run; it does not run them again."
+        f"the nominal model, the ripple was at most {test.max_ripple:g} and the error at most "
+        f"{test.max_error:g}. Nothing is proven, and noise, delay and model error are not covered. "
+        "Loading checks that these are the gains that were run; it does not run them again."
     )
 
 
-def _failed(test: HoldTest, ripple: float, error: float, integrates: bool) -> str:
+def _failed(test: HoldTest, ripple: float, error: float) -> str:
     if math.isnan(ripple):
         return "the hold test fails: in one of its runs the model or the law has no finite value"
-    failure = f"the hold test fails with a ripple of {ripple:.3g} (limit {test.max_ripple:g})"
-    return failure + f" and an error of {error:.3g} (limit {test.max_error:g})" * integrates
+    return (
+        f"the hold test fails with a ripple of {ripple:.3g} (limit {test.max_ripple:g}) "
+        f"and an error of {error:.3g} (limit {test.max_error:g})"
+    )
