@@ -16,7 +16,7 @@ from controller_service.laws.fuzzy_pi.certificate import equivalent_gains
 from controller_service.laws.fuzzy_pi.interaction import settle
 from controller_service.loading import build_law
 from controller_service.toolbox.fuzzy import Sugeno
-from reactor_core.analysis import OperatingPoint
+from reactor_core.analysis import OperatingPoint, steady_state
 from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.plants.vdv_jacketed import JacketedVanDeVusse
 
@@ -185,6 +185,7 @@ WAVE = {"amplitudes": {"T": 0.5}, "period_s": 3600, "periods": 1}
         (MODEL | {"gain_matrix": None, "steps": {"F": -40}}, BadInputError, "outside 0 to 350"),
         (MODEL | {"training": WAVE | {"periods": 10**6}}, BadInputError, "at most 1000000"),
         (MODEL | {"training": WAVE | {"amplitudes": {"T": 5}}}, BadInputError, "leaves the design"),
+        (MODEL | {"training": WAVE | {"amplitudes": {"T": 0.01}}}, CheckFailedError, "nothing"),
     ],
 )
 def test_synthesis_refuses(changes, error, message):
@@ -195,6 +196,12 @@ def test_synthesis_refuses(changes, error, message):
 def test_step_tests_find_an_input_without_effect():
     with pytest.raises(CheckFailedError, match="singular"):
         reactorloop.synthesize(UNTRAINED, parameters={"kw": 0.0})
+
+
+def test_fast_sampling_does_not_cut_a_step_test_short():
+    model, u = JacketedVanDeVusse(), np.array([33.0, -1250])
+    x, _ = settle(model, OperatingPoint(model.nominal_state(), u), 0.1)
+    assert x == approx(steady_state(model, u))
 
 
 def test_a_model_that_diverges_has_no_step_test():

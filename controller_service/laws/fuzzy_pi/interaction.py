@@ -13,9 +13,9 @@ from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, by_name
 
-_LONGEST_TEST_SAMPLES = 50_000
+_LONGEST_TEST_STEPS = 50_000
 _AT_REST = 1e-13
-"""The most that a settled state moves in a sample, as a fraction of its scale."""
+"""The most that a settled state moves in a step, as a fraction of its scale."""
 _NO_RESPONSE = 1e-9
 """A smaller response, as a fraction of the measurement's span, is what settling left over."""
 _WORST_CONDITION = 1e6
@@ -25,15 +25,16 @@ def settle(model: Plant, start: OperatingPoint, sample_time_s: float) -> Operati
     """Hold the input until the model comes to rest."""
     x, u = start
     tolerance = _AT_REST * model.state_scale()
+    step_s = max(sample_time_s, model.max_step_s)  # fast sampling must not shorten the test
     with np.errstate(all="ignore"):
-        for _ in range(_LONGEST_TEST_SAMPLES):
-            last, x = x, model.advance(x, u, sample_time_s)
+        for _ in range(_LONGEST_TEST_STEPS):
+            last, x = x, model.advance(x, u, step_s)
             if not np.isfinite(x).all():
                 break
             if (np.abs(x - last) <= tolerance).all():
                 return OperatingPoint(x, u)
     raise CheckFailedError(
-        f"the model does not settle within {_LONGEST_TEST_SAMPLES} samples at the input "
+        f"the model does not settle within {_LONGEST_TEST_STEPS * step_s:g} s at the input "
         f"{u.tolist()}; step tests need a plant that is stable on its own"
     )
 

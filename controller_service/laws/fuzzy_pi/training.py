@@ -10,7 +10,7 @@ from controller_service.laws.fuzzy_pi.gains import FuzzyPiGains, RuleTable
 from controller_service.laws.fuzzy_pi.law import LEARNING, FuzzyPi
 from controller_service.synthesis import Problem
 from reactor_core.analysis import OperatingPoint
-from reactor_core.errors import BadInputError, require_known
+from reactor_core.errors import BadInputError, CheckFailedError, require_known
 from reactor_core.files import Count, Positive, Schema
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
@@ -78,7 +78,11 @@ def _train_loop(
                 state, outputs = law.step(state or law.start(sample), sample)
                 x = model.advance(x, np.array(list(outputs.values())), dt_s)
         problem.progress(f"Training {name}", period + 1, training.periods)
-    learned = (state and law.learned_gains(state)) or gains
+    if not (learned := state and law.learned_gains(state)):
+        raise CheckFailedError(
+            f"the loop of {name} learned nothing; it needs an amplitude that makes errors above "
+            "its learning_threshold, and a learning_rate above 0"
+        )
     return next(loop.rules for loop in learned.loops if loop.measurement == name)
 
 
