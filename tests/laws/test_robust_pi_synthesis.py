@@ -94,6 +94,19 @@ def test_a_problem_without_a_solution_says_where_it_failed(changes, message):
         synthesize(EXOTHERMIC, **changes)
 
 
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ({"outputs": {"qr": [0.02, 0.03], "qc": [0, 0.02]}}, r"qr = 0\.015; .*`outputs`"),
+        ({"setpoints": {"Tr": [63, 68], "Tc": [53, 58]}}, r"Tr = 338\.408; .*`setpoints`"),
+        ({"parameters": {"Trf": 316}}, r"Tr = 331\.6.*`setpoints`"),
+    ],
+)
+def test_no_certificate_for_a_point_outside_the_design(header, message):
+    with pytest.raises(CheckFailedError, match=message):
+        synthesize(EXOTHERMIC, header)
+
+
 def test_an_iteration_that_does_not_settle_fails(monkeypatch):
     monkeypatch.setattr(synthesis, "_MOST_PASSES", 2)
     with pytest.raises(CheckFailedError, match="not settled after 2 passes"):

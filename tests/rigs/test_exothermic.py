@@ -194,8 +194,9 @@ def test_e6_all_thirty_starts_converge(name, expected):
 
 @reference
 @pytest.mark.timeout(900)
-def test_e6_without_a_floor_on_the_feed_half_of_the_starts_fail():
-    design = fresh("robust-pi").model_copy(update={"outputs": {"qr": (0, 0.03), "qc": (0, 0.02)}})
+@pytest.mark.parametrize("name", DESIGNS)
+def test_e6_without_a_floor_on_the_feed_half_of_the_starts_fail(name):
+    design = fresh(name).model_copy(update={"outputs": {"qr": (0, 0.03), "qc": (0, 0.02)}})
     assert sum(has_converged(start_from(design, cA, T)) for cA, T in STARTS) == 15
 
 

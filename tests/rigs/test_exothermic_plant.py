@@ -139,9 +139,14 @@ def test_holding_or_cutting_the_flows_lets_it_run_away(flows, feed, offset, high
     assert found == (approx(highest, abs=0.1), approx(at_min, abs=0.2))
 
 
-def test_a_slightly_cool_reactor_goes_out():
-    Tr = open_loop(NOMINAL, 35, PLANT.nominal_state() - np.array([0, 0, 0.1, 0]))[:, 2]
-    assert np.argmax(Tr < 333.408) / 30 == approx(33.4, abs=0.2)
+@pytest.mark.parametrize(
+    ("feed", "offset", "moved", "at_min"),
+    [(310, 0.1, 5, 26.6), (310, -0.1, -5, 33.4), (314, 0, 5, 7.6)],
+)
+def test_how_soon_held_flows_let_it_move_by_five_kelvin(feed, offset, moved, at_min):
+    x = PLANT.nominal_state() + np.array([0, 0, offset, 0])
+    Tr = open_loop(NOMINAL, at_min + 1, x, Exothermic(Trf=feed))[:, 2]
+    assert np.argmax((Tr - 338.408) / moved > 1) / 30 == approx(at_min, abs=0.2)
 
 
 def test_the_quench_cools_at_once():
