@@ -185,6 +185,7 @@ def test_the_search_stops_at_the_first_shift_that_passes(own):
         ({"search": {"shift": [1], "input_range": [0, 9]}}, "input_range: u = 9.0 is outside"),
         ({"observer": SETTINGS["observer"] | {"poles": [-1, -1]}}, "poles: needs 1 numbers"),
         ({"observer": None}, "observer: needs one, unless `measurements` lists x"),
+        ({"service": SETTINGS["service"] | {"gain_leak": 250}}, "gain_leak: must be at most 100 "),
         ({"service": None}, "one of the tables"),
         ({"service": None, "published": {"blend_rate": 0.3}}, "set study = true"),
     ],

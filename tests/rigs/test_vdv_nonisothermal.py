@@ -98,6 +98,11 @@ def test_the_estimates_are_biased_by_model_error():
 
 
 @reference
+def test_the_start_has_settled_before_the_kinetics_change():
+    assert run("kin", "smc").metric("final_error", "cB", to_s=1800) < 1e-4
+
+
+@reference
 def test_every_hour_of_the_soak_ends_at_its_set_point():
     assert np.abs(tails(errors(run("soak", "smc")))).max() < 2e-4
 
@@ -290,10 +295,28 @@ def test_without_its_blend_the_published_form_misses_other_set_points(setpoint, 
 
 
 @reference
-@pytest.mark.parametrize(("delay_samples", "longest_s"), [(0, 2.78), (1, 1.4)])
-def test_the_published_gain_needs_fast_sampling(delay_samples, longest_s):
+def test_without_its_blend_the_published_form_swings_between_the_limits_at_a_low_set_point():
+    design = variant("smc-published", published={"blend_rate": 0})
+    events = [{"at_s": 0, "setpoints": {"cB": 0.85}}]
+    d = cut_short("sp", design, 2 * HOUR, events=events, delay_samples=0).trace["out.d"][HOUR:]
+    assert (d.min(), d.max()) == (10, 40)
+
+
+@reference
+def test_the_published_form_settles_before_it_fails():
+    settling_s = published("reg", 2).metric("settling_s", "cB", band=0.005)
+    assert settling_s / HOUR == approx(0.17, rel=0.03)
+
+
+@reference
+@pytest.mark.parametrize(
+    ("drift_bound", "delay_samples", "longest_s"),
+    [(7, 0, 2.78), (7, 1, 1.4), (10, 0, 1.93), (10, 1, 0.97)],
+)
+def test_the_published_gain_needs_fast_sampling(drift_bound, delay_samples, longest_s):
     def swing(sample_time_s):
-        design = variant("smc-published", sample_time_s, published={"blend_rate": 0})
+        gains = {"drift_bound": drift_bound, "published": {"blend_rate": 0}}
+        design = variant("smc-published", sample_time_s, **gains)
         result = simulate("reg", design, delay_samples=delay_samples)
         return np.ptp(result.trace["out.d"][-100:])
 

@@ -60,6 +60,19 @@ def test_steady_states(d, cA, cB, T):
     assert x[2] == approx(T, abs=0.005)
 
 
+@pytest.mark.parametrize(("d", "cB"), [(9.235, 0.8081), (62.26, 1.0945)])
+def test_where_the_steady_gain_changes_sign(d, cB):
+    below, at, above = (steady_state(MODEL, np.array([d + step]))[1] for step in (-0.01, 0, 0.01))
+    assert at == approx(cB, abs=1e-4)
+    assert (at - below) * (above - at) < 0
+
+
+@pytest.mark.parametrize(("d", "kappa", "cB"), [(10, 1, 0.766), (40, 1, 1.103), (40, 1.25, 1.032)])
+def test_what_model_error_leaves_within_reach(d, kappa, cB):
+    plant = NonIsothermalVanDeVusse(ef=0.2, eg=0.2, kappa=kappa)
+    assert steady_state(plant, np.array([d], dtype=float))[1] == approx(cB, abs=5e-4)
+
+
 def test_rates_away_from_rest():
     u = np.array([25.0])
     assert MODEL.rhs(PERTURBED, u) == approx([-86.7041, 33.7207, 295.5427], abs=1e-3)

@@ -11,6 +11,7 @@ from controller_service.laws.sliding_mode.gains import (
 )
 from controller_service.laws.sliding_mode.output_map import OutputMap, Surface
 from controller_service.laws.sliding_mode.scope import Scope
+from reactor_core.errors import BadInputError
 from reactor_core.numerics import Array
 
 
@@ -70,6 +71,11 @@ class ServiceForm:
         self._gains, self._own, self._limits = gains, own, scope.limits
         self._map = OutputMap(scope, gains.pivot, gains.weights)
         self._dt = sample_time_s / scope.model.time_unit_s
+        if own.gain_leak * self._dt > 1:  # k would overshoot k0, and from 2 on swing ever wider
+            raise BadInputError(
+                f"service.gain_leak: must be at most {1 / self._dt:g} at this sample time, "
+                f"not {own.gain_leak:g}"
+            )
         self._filter_step = -math.expm1(-sample_time_s / own.setpoint_filter_s)
         self._model_step = -math.expm1(-sample_time_s / own.reference_model_s)
 
