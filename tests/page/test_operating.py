@@ -21,6 +21,12 @@ COUNT_GAPS = """() => {
     return y.filter((value, i) => value != null && y[i - 1] == null).length - 1;
 }"""
 
+IS_SHADED_UP_TO_NOW = """() => {
+    const since = (window.shadedSince ??= new Date().toISOString());
+    const { shapes } = document.getElementById("plot").layout;
+    return shapes.some(({ type, x1 }) => type === "rect" && x1 > since);
+}"""
+
 FAKE_STREAM = """(state) => {
     const real = fetch, event = new TextEncoder().encode(`data: ${JSON.stringify(state)}\\n\\n`);
     const start = (stream) => setInterval(() => stream.enqueue(event), 200);
@@ -141,13 +147,15 @@ def test_an_alarm_is_acknowledged_on_a_tablet(rig, visit):
     expect_live(page)
     call_plant(rig, "Sim.InjectFault", json.dumps({"signal": "cB", "kind": "bad"}))
     alarm = page.locator('#alarm-list [data-alarm="cB_bad"]')
-    expect(alarm).to_contain_text(re.compile("cannot be trusted.*High.*active"))
+    expect(alarm).to_contain_text(re.compile("cannot be trusted.*When raised.*High.*active"))
     expect(faceplate(page).locator(".facts")).to_contain_text("Qualitybad")
     expect(faceplate(page).get_by_role("img", name="high alarm")).to_be_visible()
     expect(page.locator("#reason")).to_contain_text("cB")
     assert page.evaluate("document.documentElement.scrollWidth") <= 820
     assert clipped_or_overlapping(page) == []
 
+    page.set_viewport_size({"width": 1180, "height": 820})
+    expect(page.locator("#alarms-title")).to_be_in_viewport()
     alarm.get_by_role("button").tap()
     expect(alarm).to_contain_text("acknowledged by")
     states = {each["id"]: each["state"] for each in rig.state()["alarms"]}
@@ -188,6 +196,8 @@ def test_each_kind_of_outage_greys_every_value_until_it_ends(rig, visit):
             expect(status).to_contain_text(headline)
             expect_every_value_grey(page)
             expect(faceplate(page).locator(".facts")).not_to_contain_text("good")
+            if service is rig.plant:
+                page.wait_for_function(IS_SHADED_UP_TO_NOW)
         finally:
             service.process.send_signal(signal.SIGCONT)
         expect_live(page)
@@ -201,6 +211,17 @@ def test_each_kind_of_outage_greys_every_value_until_it_ends(rig, visit):
     expect_live(page)
     page.wait_for_function(f"before => ({COUNT_GAPS})() > before", arg=gaps)
     expect(field).to_have_value("1.1")
+
+
+def open_with_state(page, rig, state):
+    page.add_init_script(f"({FAKE_STREAM})({json.dumps(state)})")
+    page.goto(rig.url)
+
+
+def test_the_status_line_says_why_auto_does_not_act_yet(rig, visit):
+    page = visit(rig, "/healthz", errors=["status of 404"])
+    open_with_state(page, rig, rig.state() | {"alarms": [], "reason": "the observer warms up"})
+    expect(page.get_by_role("status")).to_contain_text("No alarms, but the observer warms up")
 
 
 def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the_plant(rig, visit):
@@ -220,8 +241,7 @@ def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the
     state["actual_mode"] = "offline"
     page = visit(rig, "/healthz", errors=["status of 404"])
     page.route("**/signals", lambda route: route.fulfill(json=signals))
-    page.add_init_script(f"({FAKE_STREAM})({json.dumps(state)})")
-    page.goto(rig.url)
+    open_with_state(page, rig, state)
     expect(page.get_by_role("status")).to_contain_text("No control")
     expect(page.locator('[data-signal="cB"] > .caption').last).to_contain_text("…")
     assert clipped_or_overlapping(page) == []

@@ -28,7 +28,7 @@ function alarmRow(loop, id, acknowledge) {
     const time = alarm.raised_utc ? ` · ${clockTime(alarm.raised_utc, stationNow())}` : "";
     symbol.show(alarm);
     setText(message, alarm.message);
-    setText(detail, alarm.detail ?? "");
+    setText(detail, alarm.detail ? `When raised: ${alarm.detail}` : "");
     setText(note, `${inWords(alarm.priority)}${time} · ${standing(alarm)}`);
     setAttributes(node, { "data-state": alarm.state, "data-priority": alarm.priority });
     permit(button, loop, "operator");

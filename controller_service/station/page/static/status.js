@@ -17,7 +17,7 @@ function describe({ state, link, lost, heardAt }) {
   }
   const mode = inWords(state.actual_mode) + (state.speed === 0 ? ", plant paused" : "");
   const [first] = state.alarms.filter(({ active }) => active).concat(state.alarms);
-  if (!first) return [mode, "No alarms"];
+  if (!first) return [mode, state.reason ? `No alarms, but ${state.reason}` : "No alarms"];
   const others = state.alarms.length - 1;
   const worst = first.active ? first.message : `Cleared, not acknowledged: ${first.message}`;
   return [mode, others ? `${worst}, and ${counted(others, "more alarm")}` : worst];

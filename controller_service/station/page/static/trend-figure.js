@@ -59,7 +59,7 @@ function modeBands(rows, lengthMs) {
     y0: 0,
     y1: 1,
     fillcolor: "rgba(32, 38, 44, 0.08)",
-    line: { width: 0 },
+    line: { color: "#b9bec4", width: 1 }, // or hold and failsafe would be one band
     label: {
       text: to - from > LABELLED_FRACTION * lengthMs ? asText(mode) : "",
       textposition: "top left",

@@ -1,7 +1,7 @@
 // The rows behind a trend: the history's, then the stream's. A row is as the history gives it,
 // with `at` in milliseconds. One with nothing else is a gap.
 
-import { getJson } from "./api.js";
+import { getJson, stationNow } from "./api.js";
 import { iso } from "./format.js";
 
 const POINTS = 1500;
@@ -9,7 +9,8 @@ const MOST_STREAMED = 1500;
 const PATIENCE_MS = 120_000;
 
 function rowOf(state) {
-  const row = { at: Date.parse(state.utc), run: state.run, actual_mode: state.actual_mode };
+  const at = state.utc == null ? stationNow() : Date.parse(state.utc); // offline: no sample
+  const row = { at, run: state.run, actual_mode: state.actual_mode };
   for (const [name, { value, quality }] of Object.entries(state.measurements)) {
     row[`pv.${name}`] = value;
     row[`quality.${name}`] = quality;
@@ -30,7 +31,6 @@ export class TrendRows {
   }
 
   add(state) {
-    if (state.utc == null) return this.addGap();
     const row = rowOf(state);
     if (row.at !== this.#streamed.at(-1)?.at) this.#streamed.push(row);
     if (this.#streamed.length > 4 * MOST_STREAMED) this.#streamed.splice(0, MOST_STREAMED);
@@ -79,7 +79,8 @@ export class TrendRows {
       .filter(({ at }) => at >= from && at <= to)
       .flatMap((row, index, all) => {
         const last = all[index - 1] ?? row;
-        return row.run !== last.run || row.at < last.at ? [{ at: last.at }, row] : [row];
+        const hasJumped = row.run !== last.run || row.at < last.at;
+        return hasJumped && last.run != null ? [{ at: last.at }, row] : [row];
       });
   }
 }
