@@ -75,7 +75,8 @@ def run(scenario, design, **changes):
 
 def searched(name, ceiling=None, **search):
     synthesis = settings(name)
-    synthesis["search"] |= {"enabled": True, **search}
+    own = synthesis.get("search") or settings("pid")["search"]
+    synthesis["search"] = own | {"enabled": True, **search}
     synthesis["ceiling"] = ceiling or synthesis["ceiling"]
     return reactorloop.synthesize(f"tubular/{name}", synthesis=synthesis, origin="A fresh search.")
 
@@ -245,7 +246,9 @@ def test_a_small_fresh_synthesis():
 
 @reference
 @pytest.mark.timeout(3600)
-@pytest.mark.parametrize(("name", "most"), [("fuzzy-pid-t1", 62), ("pid", 63), ("pi-cc", 63)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("fuzzy-pid-t1", 62), ("fuzzy-pd-t1", 92), ("pid", 63), ("pi-cc", 63)]
+)
 def test_a_full_fresh_synthesis(name, most):
     design = searched(name)
     assert design.certificate.claim == "simulation_only"
