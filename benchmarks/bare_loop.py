@@ -1,8 +1,5 @@
 """A loop that does nothing but sleep to absolute deadlines: the best that this machine allows."""
 
-import contextlib
-import os
-import sys
 import time
 from typing import NamedTuple
 
@@ -22,10 +19,3 @@ def run_bare(period_wall_s: float, samples: int) -> BareRun:
         time.sleep(max(pacer.deadline - time.monotonic(), 0))
         lateness.append(time.monotonic() - pacer.deadline)
     return BareRun(lateness, missed)
-
-
-def ask_for_priority(priority: int) -> None:
-    """If it is refused here, it is refused to the services too, and the benchmark says so."""
-    if sys.platform == "linux":
-        with contextlib.suppress(PermissionError):
-            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))

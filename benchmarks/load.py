@@ -8,14 +8,16 @@ A bare loop at the same priority runs beside the loaded rounds, to show what the
 import asyncio
 import multiprocessing
 import statistics
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks.bare_loop import ask_for_priority, run_bare
+from benchmarks.bare_loop import run_bare
 from benchmarks.clients import Clients, during
 from benchmarks.figures import Figure, Target, missed_samples, require, stolen_cpu_s
 from benchmarks.rigs import Tally, priority_of, processes, rig_at
 from controller_service.station.timing import WINDOW_SAMPLES
+from reactor_core.scheduling import set_priority
 
 PERIOD_WALL_S = 0.01
 PRIORITY = 10
@@ -31,7 +33,8 @@ def run(quick: bool) -> list[Figure]:
     idle, loaded, idle_tallies, tallies, bare_tallies, by_round = [], [], [], [], [], []
     spawn = multiprocessing.get_context("spawn")
     with rig_at(PERIOD_WALL_S) as rig, ProcessPoolExecutor(1, spawn) as beside:
-        beside.submit(ask_for_priority, PRIORITY).result()
+        if sys.platform == "linux":  # if refused, so are the services, and the figure says so
+            beside.submit(set_priority, PRIORITY).result()
         parts = processes(rig.up(f"--realtime-priority={PRIORITY}"))
         clients = Clients(rig)
 

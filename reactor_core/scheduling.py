@@ -49,7 +49,7 @@ def _pin(cpu: int) -> None:
         log.info("pinned to CPU %d", cpu)
 
 
-def _set_priority(priority: int) -> bool:
+def set_priority(priority: int) -> bool:
     """Whether it was permitted. 0 is normal priority, which new threads always get."""
     policy = os.SCHED_FIFO if priority else os.SCHED_OTHER
     try:
@@ -61,7 +61,7 @@ def _set_priority(priority: int) -> bool:
 
 @contextmanager
 def _realtime(priority: int) -> Iterator[None]:
-    if not _set_priority(priority):
+    if not set_priority(priority):
         log.warning(
             "real-time priority %d is not permitted; running at normal priority. It needs "
             "CAP_SYS_NICE or `ulimit -r %d` (systemd: LimitRTPRIO; Docker: --ulimit rtprio)",
@@ -79,7 +79,7 @@ def _realtime(priority: int) -> Iterator[None]:
         yield
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
-        _set_priority(0)
+        set_priority(0)
 
 
 class _Governor:
@@ -98,7 +98,7 @@ class _Governor:
         wall_s, cpu_s = time.monotonic(), time.thread_time()
         share = (cpu_s - self._cpu_s) / (wall_s - self._wall_s)
         self._wall_s, self._cpu_s = wall_s, cpu_s
-        _set_priority(0 if share > MOST_CPU_SHARE else self._priority)
+        set_priority(0 if share > MOST_CPU_SHARE else self._priority)
         if share > MOST_CPU_SHARE and wall_s > self._quiet_until:
             self._quiet_until = wall_s + _WARN_EVERY_WALL_S
             # Not from here: the signal may have interrupted another line of the log.
