@@ -8,20 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller_service.design import Specification
 from controller_service.law import AnyLaw, Sample
 from controller_service.loading import load_design
 from controller_service.loop.screening import finite_values
 from controller_service.loop.setup import LoopSetup, load_loops
-from controller_service.synthesis import specification_digest
 from plant_emulator.config import load_plant
 from reactor_core.analysis import input_scale
 from reactor_core.errors import CheckFailedError, ReactorLoopError
-from reactor_core.files import files_by_name, load_toml
+from reactor_core.files import files_by_name
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, nominal_values
 from reactorloop.bench.plan import make_plan
 from reactorloop.bench.scenario import load_scenario
+from reactorloop.design_choice import is_made_from
 
 _STEADY_DRIFT = 1e-6
 """In spans of a state, per time unit."""
@@ -149,8 +148,7 @@ def _samples_to_leave(law: AnyLaw, state: Any, sample: Sample) -> int:
 def is_current_and_certified(specification: Path) -> None:
     design = load_design(specification.with_suffix(".json")).design
     _require(
-        design.specification_sha256
-        == specification_digest(load_toml(Specification, specification)),
+        is_made_from(design, specification),
         f"the specification has changed; run: reactorloop design {specification}",
     )
 

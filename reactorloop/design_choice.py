@@ -29,13 +29,17 @@ def portable_name(choice: str, rig: Path, base: Path = Path()) -> str:
     return choice if choice in design_files(rig) else str(design_file(choice, rig, base).absolute())
 
 
+def is_made_from(design: Design, source: Path) -> bool:
+    return design.specification_sha256 == specification_digest(load_toml(Specification, source))
+
+
 def staleness(path: Path, design: Design) -> list[str]:
     """A warning, if the specification beside this design file is not the one it was made from."""
     source = path.with_suffix(".toml")
     if not source.is_file():
         return []
     with contextlib.suppress(BadInputError):  # one that no longer loads has changed too
-        if specification_digest(load_toml(Specification, source)) == design.specification_sha256:
+        if is_made_from(design, source):
             return []
     command = shlex.join(["reactorloop", "design", str(source)])
     return [f"{source.name} has changed, but {path.name} has the old gains; run: {command}"]
