@@ -61,7 +61,7 @@ def build_polytope(design: DesignHeader, requirements: Requirements, model: Plan
         plants = [model.with_parameters(corner) for corner in corners]
 
     nominal = OperatingPoint(steady_state(model, model.nominal_input()), model.nominal_input())
-    _require_inside(design, model, nominal)
+    _require_inside(design, nominal.u, model.outputs(nominal.x)[rows])
     vertices = []
     for corner, plant in zip(corners, plants, strict=True):
         name = ", ".join(f"{key} = {value:g}" for key, value in corner.items()) or "nominal"
@@ -92,15 +92,13 @@ def _check_sizes(design: DesignHeader, requirements: Requirements, model: Plant)
     require_length("upset", requirements.upset, states, "state")
 
 
-def _require_inside(design: DesignHeader, model: Plant, nominal: OperatingPoint) -> None:
+def _require_inside(design: DesignHeader, inputs: Array, controlled: Array) -> None:
     """Otherwise the certificate would be about a point at which this design never works."""
-    measured = model.outputs(nominal.x)
-    values = {
-        "outputs": nominal.u.tolist(),
-        "setpoints": [measured[measurement_index(model, name)] for name in design.setpoints],
-    }
-    for key, ranges in (("outputs", design.outputs), ("setpoints", design.setpoints)):
-        for (name, (low, high)), value in zip(ranges.items(), values[key], strict=True):
+    for key, ranges, values in (
+        ("outputs", design.outputs, inputs),
+        ("setpoints", design.setpoints, controlled),
+    ):
+        for (name, (low, high)), value in zip(ranges.items(), values, strict=True):
             if not low <= value <= high:
                 raise CheckFailedError(
                     f"the model is linearized at its nominal steady state, where {name} = "
