@@ -1,12 +1,11 @@
 """An operator's requests, and the one place where they are judged."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import Field, StrictBool
 
 from controller_service.config import RequestedMode
-from controller_service.design import digest
 from controller_service.loop.setup import LoopSetup, study_refusal
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import FormatVersion, NonNegative, Number, Schema
@@ -39,6 +38,14 @@ class Learned(Schema):
     gains: dict[str, Any]
 
 
+class RampInProgress(Schema):
+    """What is left of the way to a set-point's target."""
+
+    reached: Number | None
+    """None if it is to set out from the measurement."""
+    remaining_s: NonNegative
+
+
 class Settings(Schema):
     """All of a loop that survives a restart."""
 
@@ -53,42 +60,14 @@ class Settings(Schema):
     """Those that the operator has set."""
     failsafe_reason: str | None = None
     learned: dict[str, Learned] = Field(default_factory=dict)
-
-
-class Restored(NamedTuple):
-    settings: Settings
-    misfit: str | None
-    """Why the stored settings could not be resumed, if they could not."""
+    ramps: dict[str, RampInProgress] = Field(default_factory=dict)
+    lost_reason: str | None = None
+    """Why the loop started in manual and not as it was left. Requesting a mode clears it."""
 
 
 def initial_settings(setup: LoopSetup) -> Settings:
     setpoints = nominal_values(setup.setpoints.values())
     return Settings(mode=setup.config.mode, design=setup.config.design, setpoints=setpoints)
-
-
-def restore(setup: LoopSetup, stored: Settings | None) -> Restored:
-    """Resume stored settings. If the rig has changed under them, wait in manual instead."""
-    initial = initial_settings(setup)
-    if stored is None:
-        return Restored(initial, None)
-    stored = stored.model_copy(update={"learned": _still_learned(setup, stored)})
-    again = Command(design=stored.design, options=stored.options, setpoints=stored.setpoints)
-    try:
-        setpoints = judge(setup, initial, again, is_connected=False).setpoints
-    except BadInputError as error:
-        changes = {"design": initial.design, "setpoints": initial.setpoints, "options": {}}
-        return Restored(stored.model_copy(update={**changes, "mode": "manual"}), str(error))
-    return Restored(stored.model_copy(update={"setpoints": setpoints}), None)
-
-
-def _still_learned(setup: LoopSetup, stored: Settings) -> dict[str, Learned]:
-    """All but what was learned from gains that a design no longer has."""
-    return {
-        name: learned
-        for name, learned in stored.learned.items()
-        if name not in setup.designs
-        or learned.from_gains_sha256 == digest(setup.designs[name].design.gains)
-    }
 
 
 def options_in_effect(setup: LoopSetup, settings: Settings) -> dict[str, bool]:
@@ -123,7 +102,7 @@ def judge(setup: LoopSetup, settings: Settings, command: Command, is_connected: 
     """The settings after this command, or an error that says why it is refused."""
     changes: dict[str, Any] = {"revision": settings.revision + 1}
     if command.mode is not None:
-        changes |= {"mode": command.mode, "failsafe_reason": None}
+        changes |= {"mode": command.mode, "failsafe_reason": None, "lost_reason": None}
     if command.design is not None:
         if command.design in setup.withheld:
             raise BadInputError(study_refusal(command.design))

@@ -15,6 +15,7 @@ class Mode(StrEnum):
     HOLD = "hold"
     FAILSAFE = "failsafe"
     OFFLINE = "offline"
+    TRACKING = "tracking"
 
     @property
     def code(self) -> int:

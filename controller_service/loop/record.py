@@ -1,7 +1,7 @@
 """What goes into one sample of a loop, and what comes out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from controller_service.config import RequestedMode
 from controller_service.loop.commands import Settings
@@ -45,6 +45,10 @@ class Record:
     """Whether `outputs` are to be written. If not, they are what the plant applies by itself."""
     alarms: tuple[str, ...] = ()
     """The ids of the loop's alarms that are active."""
+    applied: Values = field(default_factory=dict)
+    """The read-backs of the outputs, as read before this sample's write."""
+    is_sample: bool = True
+    """False for news from between two samples, such as a trip. The law has then not stepped."""
 
 
 def offline_record(

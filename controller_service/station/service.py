@@ -10,12 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from controller_service.config import HistoryConfig
-from controller_service.loop.commands import Settings, restore
+from controller_service.loop.commands import Settings
 from controller_service.loop.cycle import Start
 from controller_service.loop.setup import LoopSetup
 from controller_service.station.desk import Desk
 from controller_service.station.history.historian import Historian
 from controller_service.station.journal import Journal
+from controller_service.station.restore import restore
 from controller_service.station.store import SettingsStore, claim_folder
 from controller_service.station.supervisor import Supervisor
 from reactor_core.access import Credentials, PlantCredentials

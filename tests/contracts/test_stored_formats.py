@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from controller_service.loop.commands import restore
 from controller_service.loop.setup import load_loops
+from controller_service.station.restore import restore
 from controller_service.station.store import SettingsStore
 from reactor_core.errors import BadInputError
 from reactorloop import contracts, simulate

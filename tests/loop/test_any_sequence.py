@@ -7,8 +7,9 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
-from controller_service.loop.commands import Command, restore
+from controller_service.loop.commands import Command
 from controller_service.loop.cycle import Loop
+from controller_service.station.restore import restore
 from reactor_core.errors import BadInputError
 from reactor_core.signals import Quality, Reading
 from reactorloop.rigs import shipped_rigs

@@ -30,7 +30,7 @@ def in_mid_step(setup=None, design=None):
 
 
 def test_mode_codes_are_those_of_the_interface():
-    codes = {"manual": 0, "auto": 1, "hold": 2, "failsafe": 3, "offline": 4}
+    codes = {"manual": 0, "auto": 1, "hold": 2, "failsafe": 3, "offline": 4, "tracking": 5}
     assert {mode.value: mode.code for mode in Mode} == codes
 
 
