@@ -11,6 +11,9 @@ from reactor_core.files import FormatVersion, Positive, Range, Schema
 
 Claim = Literal["common_lyapunov", "sampled_local_stability", "simulation_only", "none"]
 
+SYNTHESIZED = "Synthesized by `reactorloop design`."
+GIVEN = "Given in the specification."
+
 
 class DesignHeader(Schema):
     """What a specification and its result have in common."""
@@ -19,7 +22,7 @@ class DesignHeader(Schema):
     law: str
     """A shipped law by name, or the user's own as `module:Class`."""
     description: str = ""
-    origin: str = "Synthesized by `reactorloop design`."
+    origin: str = "Not stated."
     """Where the gains came from."""
     study: bool = False
     """Known to fail: scenarios run it, and the live service refuses it."""
@@ -40,6 +43,8 @@ class DesignHeader(Schema):
 
 
 class Specification(DesignHeader):
+    origin: str = SYNTHESIZED
+    """Unless the file states it, the law does. Stored digests depend on this default."""
     synthesis: dict[str, Any] = Field(default_factory=dict)
     """The settings of a shipped law's synthesis."""
     gains: dict[str, Any] | None = None

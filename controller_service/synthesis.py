@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from controller_service.design import (
+    GIVEN,
     NO_CERTIFICATE,
     Certificate,
     Design,
@@ -30,6 +31,8 @@ def no_progress(stage: str, done: int, total: int) -> None:
 class Solution(NamedTuple):
     gains: Schema
     certificate: Certificate
+    origin: str
+    """Which of the gains were computed, and which only copied from the specification."""
 
 
 @dataclass(frozen=True)
@@ -49,17 +52,21 @@ class Problem:
             raise BadInputError(f"model: the law {self.specification.law!r} needs one")
         return self.model
 
-    def design(self, gains: Schema | None, certificate: Certificate | None = None) -> Design:
+    def design(
+        self, gains: Schema | None, certificate: Certificate = NO_CERTIFICATE, origin: str = GIVEN
+    ) -> Design:
         """A design with these gains. Without a certificate it is a draft, for trial runs."""
         specification = self.specification
         header = specification.model_dump(include=set(DesignHeader.model_fields))
+        if "origin" not in specification.model_fields_set:
+            header["origin"] = origin
         if self.model is not None:
             # Every value, so that the design does not change if the model's defaults do.
             header["parameters"] = self.model.model_dump()
         return Design(
             **header,
             gains=(specification.gains or {}) if gains is None else gains.model_dump(mode="json"),
-            certificate=certificate or NO_CERTIFICATE,
+            certificate=certificate,
             specification_sha256=specification_digest(specification),
         )
 
@@ -77,6 +84,4 @@ def synthesize(
         design = problem.design(*solution)
     else:
         design = problem.design(None)
-        if "origin" not in specification.model_fields_set:
-            design = design.model_copy(update={"origin": "Given in the specification."})
     return build_law(design, folder)

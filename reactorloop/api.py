@@ -13,6 +13,8 @@ from reactorloop.bench.scenario import Scenario, load_scenario
 from reactorloop.bench.ways import Way, prepare
 from reactorloop.rigs import find_file, find_rig
 
+_REMARKS = {"description", "study"}
+
 
 def load_design(design: str | Path) -> Design:
     """Read a design file, shipped (`RIG/NAME`) or by path. Its certificate must hold."""
@@ -34,8 +36,13 @@ def synthesize(specification: str | Path, /, **changes: Any) -> Design:
     path = find_file(specification, "design", ".toml")
     file = load_toml(Specification, path)
     with located(path):
-        file = parse(Specification, file.model_dump(exclude_unset=True) | changes)
-        return synthesis.synthesize(file, loading.rig_folder_of(path)).design
+        keys = file.model_dump(exclude_unset=True) | changes
+        changed = parse(Specification, keys)
+        if "origin" not in changes and any(
+            getattr(changed, key) != getattr(file, key) for key in changes.keys() - _REMARKS
+        ):
+            keys.pop("origin", None)  # it tells of the file's gains
+        return synthesis.synthesize(parse(Specification, keys), loading.rig_folder_of(path)).design
 
 
 def simulate(

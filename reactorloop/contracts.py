@@ -145,12 +145,13 @@ def _samples_to_leave(law: AnyLaw, state: Any, sample: Sample) -> int:
     return _PATIENCE_SAMPLES
 
 
-def is_current_and_certified(specification: Path) -> None:
+def is_current_and_certified(specification: Path) -> str | None:
     design = load_design(specification.with_suffix(".json")).design
     _require(
         is_made_from(design, specification),
         f"the specification has changed; run: reactorloop design {specification}",
     )
+    return "is current and claims nothing" if design.certificate.claim == "none" else None
 
 
 def can_be_run(scenario: Path) -> None:
@@ -180,12 +181,13 @@ def check_rig(rig: Path) -> Iterator[Outcome]:
         yield _outcome(f"scenario {name}", partial(can_be_run, path))
 
 
-def _outcome(subject: str, contract: "partial[None]") -> Outcome:
-    failure = None
+def _outcome(subject: str, contract: "partial[str | None]") -> Outcome:
+    """A contract is shown by its name, unless it returns words that claim less."""
+    words, failure = contract.func.__name__.replace("_", " "), None
     try:
-        contract()
+        words = contract() or words
     except ReactorLoopError as error:
         failure = str(error)
     except Exception as error:  # a user's plant or law may raise anything
         failure = f"{type(error).__name__}: {error}"
-    return Outcome(subject, contract.func.__name__.replace("_", " "), failure)
+    return Outcome(subject, words, failure)

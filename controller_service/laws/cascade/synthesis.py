@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller_service.design import NO_CERTIFICATE, Certificate, DesignHeader
+from controller_service.design import GIVEN, NO_CERTIFICATE, Certificate, DesignHeader
 from controller_service.laws.cascade.batch import check_trials, simulate
 from controller_service.laws.cascade.ceiling import find_ceiling
 from controller_service.laws.cascade.certificate import HoldResult, certify
@@ -29,21 +29,28 @@ def synthesize(problem: Problem) -> Solution:
     with located("synthesis"):
         given = parse(CascadeGains, fields)
     attempts: Iterable[CascadeGains] = [given]
+    origin = GIVEN
     if settings.search and settings.search.enabled:
         attempts = searches(problem, settings.search, given)
+        origin = "The primary block is tuned by `reactorloop design`; the secondary one is given."
+    if settings.ceiling and settings.ceiling.values is None:
+        origin += " The ceiling is computed."
 
     for gains in attempts:
         if (test := settings.hold_test) is None:
-            return Solution(gains, NO_CERTIFICATE)
+            return Solution(gains, NO_CERTIFICATE, origin)
         ripple, error = _hold(problem, test, gains)
         if ripple <= test.max_ripple and error <= test.max_error:
             result, statement = HoldResult(ripple=ripple, error=error), _passed(test)
             model = problem.require_model()
-            return Solution(gains, certify(problem.design(gains), gains, model, result, statement))
+            certificate = certify(problem.design(gains), gains, model, result, statement)
+            return Solution(gains, certificate, origin)
         failure = _failed(test, ripple, error)
     if not problem.specification.study:
         raise CheckFailedError(f"{failure}; change the gains, or keep them with `study = true`")
-    return Solution(gains, Certificate(claim="none", statement=f"In simulation, {failure}."))
+    return Solution(
+        gains, Certificate(claim="none", statement=f"In simulation, {failure}."), origin
+    )
 
 
 def _check(problem: Problem, settings: Settings) -> None:

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from controller_service.design import NO_CERTIFICATE, Specification
+from controller_service.design import GIVEN, NO_CERTIFICATE, Specification
 from controller_service.laws.fuzzy_pi.certificate import LOCAL_STABILITY
 from controller_service.laws.fuzzy_pi.gains import (
     MOST_LOOPS,
@@ -64,10 +64,12 @@ def synthesize(problem: Problem) -> Solution:
         _require_negative_feedback(settings, gain_matrix @ np.array(decoupler))
     loops = tuple(FuzzyLoop(**dict(tuning), rules=settings.rules) for tuning in settings.loops)
     gains = FuzzyPiGains(loops=loops, decoupler=decoupler, interaction=interaction)
+    origin = GIVEN if settings.decoupler else f"{GIVEN} The decoupler is computed."
     if settings.training is not None:
+        origin += " The rule tables are then trained by `reactorloop design`."
         with located("synthesis: training"):
             gains = train(problem, gains, settings.training, _at_rest(problem))
-    return Solution(gains, NO_CERTIFICATE if problem.model is None else LOCAL_STABILITY)
+    return Solution(gains, NO_CERTIFICATE if problem.model is None else LOCAL_STABILITY, origin)
 
 
 def _at_rest(problem: Problem) -> OperatingPoint:

@@ -1,6 +1,6 @@
 """A PID's tuning is given. With a model, its stability is certified; without one, nothing is."""
 
-from controller_service.design import NO_CERTIFICATE, Certificate
+from controller_service.design import GIVEN, NO_CERTIFICATE, Certificate
 from controller_service.laws.pid.law import PidGains
 from controller_service.synthesis import Problem, Solution
 
@@ -16,4 +16,4 @@ _LOCAL_STABILITY = Certificate(
 
 def synthesize(problem: Problem) -> Solution:
     certificate = NO_CERTIFICATE if problem.model is None else _LOCAL_STABILITY
-    return Solution(problem.settings(PidGains), certificate)
+    return Solution(problem.settings(PidGains), certificate, GIVEN)

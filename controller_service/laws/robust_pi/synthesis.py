@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from controller_service.design import Certificate, DesignHeader
+from controller_service.design import GIVEN, SYNTHESIZED, Certificate, DesignHeader
 from controller_service.laws.robust_pi.certificate import STATEMENT, check_stability, cost_rate
 from controller_service.laws.robust_pi.gains import Evidence, Requirements, RobustPiGains
 from controller_service.laws.robust_pi.polytope import Polytope, Vertex, build_polytope
@@ -149,9 +149,8 @@ def synthesize(problem: Problem) -> Solution:
         Pc=Pc.tolist(),
         passes=passes,
     ).model_dump(mode="json")
-    return Solution(
-        gains, Certificate(claim="common_lyapunov", statement=STATEMENT, evidence=evidence)
-    )
+    certificate = Certificate(claim="common_lyapunov", statement=STATEMENT, evidence=evidence)
+    return Solution(gains, certificate, GIVEN if isinstance(settings, Given) else SYNTHESIZED)
 
 
 def _least_cost_bound(polytope: Polytope, F: Array, requirements: Requirements) -> Array:

@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
+from controller_service.design import GIVEN
 from controller_service.laws.sliding_mode.certificate import certify
 from controller_service.laws.sliding_mode.gains import ObserverGains, SlidingModeGains, Tuning
 from controller_service.laws.sliding_mode.scope import Scope, find_scope
@@ -72,7 +73,9 @@ def synthesize(problem: Problem) -> Solution:
         "shifts": placement.shifts,
         **settings.search.model_dump(mode="json", include={"uncertain", "input_range", "draws"}),
     }
-    return Solution(gains, certify(problem.specification, record))
+    placed = " and the observer's poles" if settings.observer and settings.observer.poles else ""
+    origin = f"{GIVEN} Only the output map's zeros{placed} are placed by `reactorloop design`."
+    return Solution(gains, certify(problem.specification, record), origin)
 
 
 def _place(scope: Scope, poles: tuple[float, ...]) -> dict[str, float]:

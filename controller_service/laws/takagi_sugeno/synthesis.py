@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from controller_service.design import SYNTHESIZED
 from controller_service.laws.takagi_sugeno.certificate import certify
 from controller_service.laws.takagi_sugeno.gains import Evidence, Structure, TakagiSugenoGains
 from controller_service.laws.takagi_sugeno.rules import RuleModel, build_rules
@@ -105,7 +106,7 @@ def synthesize(problem: Problem) -> Solution:
         observer=observer.gains.tolist(),
     )
     evidence = Evidence(P=sym(feedback.lyapunov).tolist(), Q=sym(observer.lyapunov).tolist())
-    return Solution(gains, certify(settings, evidence))
+    return Solution(gains, certify(settings, evidence), SYNTHESIZED)
 
 
 def _inverse(matrix: Array) -> Array:
