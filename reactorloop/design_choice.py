@@ -9,16 +9,16 @@ from controller_service.loop.setup import design_files
 from controller_service.synthesis import specification_digest
 from reactor_core.errors import BadInputError, require_known
 from reactor_core.files import load_toml
-from reactorloop.rigs import find_file
+from reactorloop.rigs import find_file, locate
 
 
 def design_file(choice: str, rig: Path, base: Path = Path()) -> Path:
     """One of the rig's designs by name, either of its files relative to `base`, or `RIG/NAME`."""
     files = design_files(rig)
     if Path(choice).suffix.lower() == ".json" and choice not in files:
-        return base / choice
+        return locate(choice, base)
     if Path(choice).suffix.lower() == ".toml" and choice not in files:
-        return (base / choice).with_suffix(".json")
+        return locate(choice, base).with_suffix(".json")
     if Path(choice).parent == Path():
         require_known("design", [choice], files)
         return files[choice]

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
+from os.path import realpath
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -11,7 +12,7 @@ from reactor_core.files import files_by_name
 from reactorloop.bench.result import Verdict
 from reactorloop.bench.scenario import load_scenario
 from reactorloop.bench.ways import Job, Way, prepare
-from reactorloop.rigs import find_file, find_rig, is_rig, shipped_rigs
+from reactorloop.rigs import find_file, find_rig, is_rig, locate, shipped_rigs
 
 Status = Literal["passed", "failed", "error", "not judged"]
 
@@ -47,7 +48,7 @@ class Outcome:
 
 def collect(references: Iterable[str], design: str | None, way: Way) -> list[Case]:
     """The scenarios named, and those of rigs and folders. All are checked before any runs."""
-    paths = {path.resolve(): path for reference in references for path in _scenarios(reference)}
+    paths = {realpath(path): path for reference in references for path in _scenarios(reference)}
     cases = [Case(path, design, way) for path in paths.values()]
     for case in cases:
         case.job()
@@ -55,7 +56,7 @@ def collect(references: Iterable[str], design: str | None, way: Way) -> list[Cas
 
 
 def _scenarios(reference: str) -> list[Path]:
-    path = Path(reference)
+    path = locate(reference)
     is_bare_name = path.parent == Path() and not path.suffix and not path.is_file()
     if not (path.is_dir() or is_bare_name):
         return [find_file(reference, "scenario", ".toml")]

@@ -14,12 +14,12 @@ app = typer.Typer()
 
 @app.command("list")
 def list_rigs() -> None:
-    """Show the shipped rigs, with their designs and scenarios."""
+    """Show the shipped rigs, with their designs and scenarios, and the examples."""
     from controller_service.config import load_controller_config
     from controller_service.design import Design
     from plant_emulator.config import PlantConfig
     from reactor_core.files import files_by_name, load_json, load_toml
-    from reactorloop.rigs import shipped_rigs
+    from reactorloop.rigs import shipped_examples, shipped_rigs
 
     for name, rig in shipped_rigs().items():
         default = load_controller_config(rig).loops[0].design
@@ -31,18 +31,22 @@ def list_rigs() -> None:
         if studies:
             print(f"  studies:   {' '.join(studies)}")
         print(f"  scenarios: {' '.join(files_by_name(rig / 'scenarios', '.toml'))}\n")
+    for name, summary in shipped_examples().items():
+        print(f"{name}: {summary}")
+    print("\nCopy a rig or an example for editing: reactorloop init examples/own-plant my-rig")
     print("Name a design or a scenario as RIG/NAME: reactorloop simulate vdv-isothermal/steps")
 
 
 @app.command()
 def init(
-    rig: Annotated[str, typer.Argument(help="A shipped rig, or the folder of one.")],
+    rig: Annotated[str, typer.Argument(help="A shipped rig or example, or the folder of a rig.")],
     folder: Annotated[Path, typer.Argument(help="A new or empty folder.")],
 ) -> None:
-    """Copy a rig out for editing."""
-    from reactorloop.rigs import find_rig
+    """Copy a rig or an example out for editing."""
+    from reactorloop.rigs import find_rig, locate, shipped_examples
 
-    source = find_rig(rig)
+    is_example = str(Path(rig)) in shipped_examples() and any(locate(rig).glob("*.toml"))
+    source = locate(rig) if is_example else find_rig(rig)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise BadInputError(f"{folder} exists and is not an empty folder; nothing was copied")
     files = [file for file in source.rglob("*") if file.is_file() and file.suffix != ".pyc"]
@@ -54,8 +58,22 @@ def init(
             shutil.copyfile(file, copy)
     except OSError as error:
         raise BadInputError(f"{folder}: cannot write it: {error.strerror}") from None
-    command = shlex.join(["reactorloop", "up", str(folder.resolve())])
-    print(f"Copied {source.name} to {folder}. Run it with: {command}")
+    print(f"Copied {source.name} to {folder}. {_next_step(folder)}")
+
+
+def _next_step(folder: Path) -> str:
+    name = shlex.quote(str(folder.resolve()))
+    match (folder / "plant.toml").is_file(), (folder / "controller.toml").is_file():
+        case True, True:
+            return f"Run it with: reactorloop up {name}"
+        case True, False:
+            return f"It has no controller. Run its plant with: reactorloop plant {name}"
+        case False, True:
+            return (
+                "It has no plant, and waits for the one at each `plant_url` in controller.toml. "
+                f"Run it with: reactorloop controller {name}"
+            )
+    return f"It is not a rig; the first lines of {min(folder.glob('*.toml'))} say how to run it."
 
 
 @app.command()

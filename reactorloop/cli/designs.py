@@ -22,7 +22,7 @@ def design(
         typer.Option(
             "--output",
             "-o",
-            help="Default: beside the TOML file; for a shipped RIG/NAME, NAME.json here.",
+            help="Default: beside the TOML file; for a shipped one, NAME.json here.",
         ),
     ] = None,
 ) -> None:
@@ -32,18 +32,17 @@ def design(
     from controller_service.synthesis import synthesize
     from reactor_core.files import load_toml, write_text
     from reactorloop.cli.display import progress_bars
-    from reactorloop.rigs import find_file, is_shipped
+    from reactorloop.rigs import find_file, is_shipped, locate
 
     path = find_file(design, "design", ".toml")
     if path.suffix.lower() == ".json":
         raise BadInputError(f"{path} is a result; `design` takes the TOML file beside it")
     specification = load_toml(Specification, path)
     if output is None:
-        named_as_shipped = is_shipped(path) and not Path(design).is_file()
+        is_ours = is_shipped(path) or locate(design) != Path(design)
+        named_as_shipped = is_ours and not Path(design).is_file()
         output = Path(f"{path.stem}.json") if named_as_shipped else path.with_suffix(".json")
-    if output.resolve() == path.resolve():
-        raise BadInputError(f"{output}: the result would overwrite its own specification")
-    check_outputs([output], [])
+    check_outputs([output], [path])
     with located(path), progress_bars() as progress:
         loaded = synthesize(specification, rig_folder_of(path), progress)
     write_text(output, loaded.design.to_json())

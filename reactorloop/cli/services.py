@@ -1,6 +1,7 @@
 """`up`, `plant` and `controller`."""
 
 import logging
+import shlex
 from dataclasses import asdict
 
 import typer
@@ -43,6 +44,10 @@ def up(
 
     log_to_stderr("up", log_format)
     folder = find_rig(rig)
+    for missing, present in (("plant", "controller"), ("controller", "plant")):
+        if not (folder / f"{missing}.toml").is_file():
+            command = shlex.join(["reactorloop", present, rig])
+            raise BadInputError(f"{rig} has no {missing}.toml; run what it has with: {command}")
     login = PlantLogin(plain_plant, plant_certificate, plant_user, plant_password_file)
     login.resolve(load_credentials(credentials, host, insecure))
     if credentials and plain_plant and plant_url is None:

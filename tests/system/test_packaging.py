@@ -52,7 +52,8 @@ def test_the_wheel_runs_from_any_folder(from_wheel, tmp_path):
 
 @pytest.mark.parametrize(("example", "loop"), [("own-plant", "tank"), ("own-law", "reactor")])
 def test_a_users_own_parts_run_live_from_the_wheel(from_wheel, tmp_path, example, loop):
-    with LiveRig(tmp_path, ROOT / "examples" / example, program=from_wheel) as rig:
+    run(*from_wheel, "init", f"examples/{example}", "my-rig", cwd=tmp_path)
+    with LiveRig(tmp_path, tmp_path / "my-rig", program=from_wheel) as rig:
         rig.start("up").wait_for_port(rig.http_port)
         rig.wait_for_mode("auto", loop)
         assert rig.wait_for_samples(3, loop)["actual_mode"] == "auto"
