@@ -27,9 +27,9 @@ class Station:
         self.store = SettingsStore(folder)
         self.historian = Historian(folder, HistoryConfig(**limits))
         self.desk = Desk(setup, initial_settings(setup), "", self.store, Start(), self.historian)
-        app = build_app({"reactor": self.desk}, asyncio.Event(), self.historian)
+        self.app = build_app({"reactor": self.desk}, asyncio.Event(), self.historian)
         self._http = httpx.AsyncClient(
-            transport=httpx.ASGITransport(app), base_url="http://127.0.0.1"
+            transport=httpx.ASGITransport(self.app), base_url="http://127.0.0.1"
         )
         self._record = ClosedLoop().step()
         self._began = time.monotonic()

@@ -226,6 +226,27 @@ def test_every_request_for_a_change_leaves_one_short_event(station, route, body,
     assert event["text"].isprintable()
 
 
+@pytest.mark.parametrize("route", [HISTORY, "events"])
+@pytest.mark.parametrize("end", ["from", "to"])
+def test_a_date_without_dashes_is_not_taken_for_unix_time(station, route, end):
+    for date in ("2030", "203012", "20301231", "31122030", "203012311200", "20301231120000"):
+        assert "could be a date or Unix time" in station.get(route, 422, **{end: date}).text
+
+
+def test_unix_time_selects_events(station):
+    station.request("PUT", "/api/v1/loops/reactor/setpoints", json={"cB": 1.0})
+    for since in (0, 1_700_000_000, 1_700_000_000.5, 1_700_000_000_000):
+        assert station.get("events", **{"from": since}).json()
+        assert station.get("events", to=since).json() == []
+
+
+def test_events_of_a_misspelt_loop_are_refused_but_not_those_of_a_former_one(station):
+    assert "did you mean 'reactor'" in station.get("events", 404, loop="reaktor").text
+    station.request("PUT", "/api/v1/loops/reactor/setpoints", json={"cB": 1.0})
+    station.app.state.desks.clear()
+    assert station.get("events", loop="reactor").json()[0]["text"] == "set-point cB = 1.0"
+
+
 def test_events_are_paged_and_filtered(station):
     for value in (1.0, 1.1, 1.2):
         station.request("PUT", "/api/v1/loops/reactor/setpoints", json={"cB": value})

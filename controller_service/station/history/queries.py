@@ -123,6 +123,10 @@ class HistoryQueries:
             for utc_us, *rest in found
         ]
 
+    async def has_events(self, loop: str) -> bool:
+        sql = "SELECT 1 FROM events WHERE loop = ? LIMIT 1"
+        return bool(await self._ask(lambda: self._file.select(sql, (loop,))))
+
     def close(self) -> None:
         self._file.is_closed = True
         self._threads.shutdown(cancel_futures=True)

@@ -3,18 +3,20 @@
 import asyncio
 import contextlib
 import json
+import re
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, BeforeValidator, Field
 
 from controller_service.station.events import EventKind
 from controller_service.station.history.historian import Historian
 from controller_service.station.history.queries import HistoryQueries, Period
-from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk, only_parameters
+from controller_service.station.rest.loops import NO_SUCH_LOOP, AllDesks, NamedDesk, only_parameters
 from controller_service.station.rest.problems import documented
+from reactor_core.errors import unknown_name
 
 DEFAULT_POINTS = 2000
 MAX_POINTS = 20_000
@@ -52,9 +54,17 @@ async def _queries(request: Request) -> HistoryQueries:
     return historian.queries
 
 
+def _not_a_bare_date(given: object) -> object:
+    """A number is Unix time, in seconds or milliseconds, which have 9, 10 or 13 digits."""
+    if re.fullmatch(r"(\d{4,8}|\d{11,12}|\d{14,})(\.\d*)?", str(given)):
+        raise ValueError(f"{given} could be a date or Unix time; write a date as 2030-12-31T12:00")
+    return given
+
+
+Moment = Annotated[datetime | None, BeforeValidator(_not_a_bare_date)]
 Queries = Annotated[HistoryQueries, Depends(_queries)]
-From = Annotated[datetime | None, Query(alias="from", description="UTC, unless it has a zone.")]
-To = Annotated[datetime | None, Query(alias="to")]
+From = Annotated[Moment, Query(alias="from", description="UTC, unless it has a zone.")]
+To = Annotated[Moment, Query(alias="to")]
 
 
 @router.get(
@@ -89,10 +99,11 @@ async def get_history(
 
 @router.get(
     "/events",
-    responses=documented({422: "A value is not allowed"}) | _UNREADABLE,
+    responses=NO_SUCH_LOOP | _UNREADABLE,
     dependencies=only_parameters("from", "to", "loop", "kind", "before", "limit"),
 )
 async def list_events(
+    desks: AllDesks,
     queries: Queries,
     start: From = None,
     end: To = None,
@@ -102,6 +113,9 @@ async def list_events(
     limit: Annotated[int, Query(ge=1, le=MAX_EVENTS)] = 200,
 ) -> list[EventInfo]:
     """Commands and refusals, modes, designs, alarms, starts and stops: the newest first."""
+    # A loop that has left the rig keeps its events.
+    if loop is not None and loop not in desks and not await queries.has_events(loop):
+        raise HTTPException(404, unknown_name("loop", loop, desks))
     rows = await queries.events(Period(start, end), limit, loop=loop, kind=kind, before=before)
     return [
         EventInfo(**row, accepted=None if row["channel"] is None else row["refusal"] is None)
