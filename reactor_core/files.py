@@ -1,6 +1,5 @@
 """Reading and writing users' files, with errors that name the file, the key and the remedy."""
 
-import codecs
 import json
 import os
 import re
@@ -9,6 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
+import webencodings  # type: ignore[import-untyped]
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -23,6 +23,7 @@ from pydantic import (
 from reactor_core.errors import BadInputError, located, quote, require_known
 
 MAX_FILE_BYTES = 8 * 2**20
+MAX_NESTING = 64
 _MOST_ERRORS_SHOWN = 5
 # Pydantic's own words for these name Python's types and our classes, which no file shows.
 _SHAPES = {
@@ -115,13 +116,14 @@ def read_text(path: Path) -> str:
             raw = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise BadInputError(f"{path}: cannot read it: {error.strerror}") from None
+    except ValueError:  # such as a NUL, which a file can name and no file can be named
+        raise BadInputError(f"{quote(str(path))} cannot be the name of a file") from None
     if len(raw) > MAX_FILE_BYTES:
         raise BadInputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+        text: str = webencodings.decode(raw, "utf-8", errors="strict")[0]
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise BadInputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
@@ -133,7 +135,17 @@ def _load(schema: type[SchemaT], path: Path, syntax: str, loads: Callable[[str],
             data = loads(text)
         except (ValueError, RecursionError) as error:
             raise BadInputError(f"not valid {syntax}: {error}{_line_at(error, text)}") from None
+        _check_nesting(data)
         return parse(schema, data)
+
+
+def _check_nesting(data: object, depth: int = 0) -> None:
+    """TOML's dotted keys nest without limit, and whatever then walks the data would overflow."""
+    if isinstance(data, dict | list):
+        if depth == MAX_NESTING:
+            raise BadInputError(f"tables and lists are nested more than {MAX_NESTING} deep")
+        for item in data.values() if isinstance(data, dict) else data:
+            _check_nesting(item, depth + 1)
 
 
 def _line_at(error: Exception, text: str) -> str:

@@ -10,8 +10,14 @@ from reactor_core.errors import BadInputError
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
     """Refuse before a run what could not be written after it."""
-    taken = {path.resolve() for path in inputs}
+    taken = {Path(os.path.realpath(path)) for path in inputs}
     for path in filter(None, outputs):
+        try:
+            path.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except OSError as error:  # such as links that go round in a circle
+            raise BadInputError(f"{path}: cannot write it: {error.strerror}") from None
         if path.resolve() in taken:
             raise BadInputError(f"{path}: cannot write it: this command already uses that file")
         taken.add(path.resolve())

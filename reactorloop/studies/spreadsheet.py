@@ -1,6 +1,5 @@
 """Reading a CSV file as spreadsheets and editors save it. What is ambiguous is refused."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -9,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
+
+import webencodings  # type: ignore[import-untyped]
 
 from reactor_core.errors import BadInputError, quote
 
@@ -19,7 +20,10 @@ _UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 
 
 class Sheet:
-    """The header is the first line that has the column `key`, in any letter case."""
+    """The header is the first line that has the column `key`, in any letter case.
+
+    That column also settles the separator, which title lines and decimal commas hide from a guess.
+    """
 
     def __init__(self, file: TextIO, key: str) -> None:
         self._file = file
@@ -90,16 +94,16 @@ class Sheet:
             self.line += 1
             if len(text) > _LONGEST_LINE or "\0" in text:
                 raise BadInputError(f"line {self.line} is not CSV text; save the file as UTF-8 CSV")
-            yield text
+            yield text.removeprefix("\ufeff")
 
 
 @contextmanager
 def open_sheet(path: Path, key: str) -> Iterator[Sheet]:
     try:
         with path.open("rb") as raw:
-            is_utf16 = raw.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            _, encoding = webencodings.decode(raw.peek(), "utf-8")
             # All that we read is ASCII, so remarks in another encoding do no harm.
-            with io.TextIOWrapper(raw, "utf-16" if is_utf16 else "utf-8-sig", "replace") as file:
+            with io.TextIOWrapper(raw, encoding.name, "replace") as file:
                 yield Sheet(file, key)
     except OSError as error:
         raise BadInputError(f"cannot read it: {error.strerror}") from None

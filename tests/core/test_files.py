@@ -53,8 +53,10 @@ def test_a_mistake_is_named_with_its_file_and_key(tmp_path, old, new, message):
         ("format = 1\n# 20 °C".encode("cp1252"), "line 2 is not UTF-8"),
         (b"#" * (MAX_FILE_BYTES + 1), "larger than the limit of 8 MiB"),
         (b"a = " + b"[" * 100_000, "not valid TOML"),
+        (b"speed" + b".a" * 3000 + b" = 1", "nested more than 64 deep"),
+        (b"[parameters" + b".a" * 3000 + b"]", "nested more than 64 deep"),
     ],
-    ids=["legacy encoding", "too large", "too deep"],
+    ids=["legacy encoding", "too large", "too deep", "dotted key", "dotted table"],
 )
 def test_an_unreadable_file_says_why(tmp_path, content, message):
     (tmp_path / "plant.toml").write_bytes(content)
