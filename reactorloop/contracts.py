@@ -181,7 +181,7 @@ def check_rig(rig: Path) -> Iterator[Outcome]:
         yield _outcome(f"scenario {name}", partial(can_be_run, path))
 
 
-def _outcome(subject: str, contract: "partial[str | None]") -> Outcome:
+def _outcome(subject: str, contract: "partial[Any]") -> Outcome:
     """A contract is shown by its name, unless it returns words that claim less."""
     words, failure = contract.func.__name__.replace("_", " "), None
     try:
