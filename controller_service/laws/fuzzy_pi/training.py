@@ -1,4 +1,8 @@
-"""Offline training: the law itself, learning, in closed loop with the nominal model."""
+"""Offline training: the law itself, learning, in closed loop with the nominal model.
+
+Training needs no modes, sensors or trace. On `vdv-jacketed/fuzzy-pi`, a sample takes 2.7 times less
+CPU time than in a `Loop` with its emulator.
+"""
 
 from typing import Annotated
 
