@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.station.history.thinning import highest_rows, peak_and_gap_scores
 from reactor_core.numerics import Array
 
 BUCKETS = 2000
@@ -30,17 +31,8 @@ def band_of(time_s: Array, values: Array) -> Band:
 
 def rows_to_draw(values: Array) -> NDArray[np.intp]:
     """Both ends, and of each bucket the lowest value, the highest, and the first unknown one."""
-    size = _bucket_size(values)
-    buckets = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
-    unknown = np.isnan(buckets)
-    starts = size * np.arange(len(buckets))
-    rows = (
-        starts + np.where(unknown, np.inf, buckets).argmin(axis=1),
-        starts + np.where(unknown, -np.inf, buckets).argmax(axis=1),
-        (starts + unknown.argmax(axis=1))[unknown.any(axis=1)],
-        [0, len(values) - 1],
-    )
-    return np.unique(np.concatenate(rows))
+    rows, _ = highest_rows(peak_and_gap_scores(values, np.isnan(values)), _bucket_size(values))
+    return np.union1d(rows, [0, len(values) - 1])
 
 
 def _bucket_size(values: Array) -> int:

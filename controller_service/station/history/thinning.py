@@ -1,9 +1,11 @@
 """Downsampling that keeps real rows: of each stretch, every signal's extremes and its gaps."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller_service.station.history.layout import MEASURED
 from controller_service.station.history.reading import (
@@ -12,11 +14,30 @@ from controller_service.station.history.reading import (
     StoredRow,
     number_columns,
 )
+from reactor_core.numerics import Array
 
 Placed = tuple[int, Span, StoredRow]
 """A row with its position in the whole result."""
+Aspect = tuple[str, str]
+"""A column, and what a row is kept for."""
 
-_ONLY_ROW = (("", "row", 0.0, 0),)
+
+def peak_and_gap_scores(values: Array, gaps: NDArray[Any]) -> Array:
+    """Columns in which the highest value, the lowest and the worst gap score highest."""
+    return np.column_stack([values, -values, np.where(gaps, gaps, np.nan)])
+
+
+def highest_rows(scores: Array, length: int, position: int = 0) -> NDArray[np.intp]:
+    """The row and the column of each column's highest score in each stretch. NaN never wins.
+
+    Stretches are `length` rows long, and the first began `position` rows before these.
+    """
+    count, columns = len(scores), np.ascontiguousarray(scores.T)
+    starts = np.union1d([0], np.arange(-position % length, count, length))
+    highest = np.fmax.reduceat(columns, starts, axis=1).repeat(np.diff(starts, append=count), 1)
+    winners = np.where(columns == highest, np.arange(count), count)
+    rows = np.minimum.reduceat(winners, starts, axis=1).T
+    return np.array([rows[rows < count], np.nonzero(rows < count)[1]])
 
 
 def thin(file: HistoryFile, spans: Sequence[Span], count: int, points: int) -> list[Placed]:
@@ -27,47 +48,34 @@ def thin(file: HistoryFile, spans: Sequence[Span], count: int, points: int) -> l
     length = 1 if count <= points else math.ceil(count / stretches)
     best: dict[tuple[int, str, str], tuple[float, Placed]] = {}
     ends: list[Placed] = []
-    for position, span, rows in _pieces(file, spans, length):
+    position = 0
+    chunks = ((span, rows) for span in spans for rows in file.chunks(span) if rows)
+    for span, rows in chunks:
         first, last = (position, span, rows[0]), (position + len(rows) - 1, span, rows[-1])
         ends = [ends[0] if ends else first, last]
-        for column, aspect, score, index in _notable(span, rows) if length > 1 else _ONLY_ROW:
-            key = (position // length, column, aspect)
-            if key not in best or score > best[key][0]:
-                best[key] = score, (position + index, span, rows[index])
+        aspects, scores = _scores(span, rows) if length > 1 else _every_row(rows)
+        for index, aspect in zip(*highest_rows(scores, length, position).tolist(), strict=True):
+            key = ((position + index) // length, *aspects[aspect])
+            if key not in best or scores[index, aspect] > best[key][0]:
+                best[key] = scores[index, aspect], (position + index, span, rows[index])
+        position += len(rows)
     # With too few points for everything, the measurements' rows are the last to go.
     ranked = sorted(best, key=lambda key: not key[1].startswith(MEASURED))
     kept = {placed[0]: placed for placed in [*(best[key][1] for key in ranked), *ends]}
     return sorted(list(kept.values())[:points], key=lambda placed: placed[0])
 
 
-def _pieces(
-    file: HistoryFile, spans: Sequence[Span], length: int
-) -> Iterator[tuple[int, Span, list[StoredRow]]]:
-    """Runs of rows that lie within one span and one stretch, each with its position."""
-    position = 0
-    for span in spans:
-        for rows in file.chunks(span):
-            start = 0
-            while piece := rows[start : start + length - position % length]:
-                yield position, span, piece
-                start, position = start + len(piece), position + len(piece)
-
-
-def _notable(span: Span, rows: list[StoredRow]) -> Iterator[tuple[str, str, float, int]]:
-    """Candidates as (column, aspect, score, index). In a stretch, the highest score wins."""
+def _scores(span: Span, rows: list[StoredRow]) -> tuple[list[Aspect], Array]:
     _, times_s, _, _, _, qualities, packed = zip(*rows, strict=True)
     numbers = np.frombuffer(b"".join(packed), "<f8").reshape(len(rows), -1)
-    is_unknown = np.isnan(numbers)
-    for aspect, signed in (("high", numbers), ("low", -numbers)):
-        scores = np.where(is_unknown, -np.inf, signed)
-        for place, index in enumerate(scores.argmax(axis=0).tolist()):
-            if not is_unknown[index, place]:
-                yield span.columns[place], aspect, scores[index, place], index
     letters = np.frombuffer("".join(qualities).encode(), "S1").reshape(len(rows), -1)
-    doubt = (letters != b"g").astype(int) + is_unknown[:, : letters.shape[1]]
-    if doubt.any():
-        for place, index in enumerate(doubt.argmax(axis=0).tolist()):
-            if doubt[index, place]:
-                yield span.columns[place], "gap", doubt[index, place], index
-    if None in times_s:
-        yield "", "outage", 0.0, times_s.index(None)
+    measured = letters.shape[1]
+    doubt = (letters != b"g").astype(int) + np.isnan(numbers[:, :measured])
+    gaps = np.column_stack([doubt, [time_s is None for time_s in times_s]])
+    aspects = [(column, end) for end in ("high", "low") for column in span.columns]
+    aspects += [*((column, "gap") for column in span.columns[:measured]), ("", "outage")]
+    return aspects, peak_and_gap_scores(numbers, gaps)
+
+
+def _every_row(rows: list[StoredRow]) -> tuple[list[Aspect], Array]:
+    return [("", "row")], np.zeros((len(rows), 1))
