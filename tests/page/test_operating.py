@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.legibility import clipped_or_overlapping
+from tests.page.legibility import FONTS, clipped_or_overlapping, use_font
 from tests.support.services import LiveRig
 
 pytestmark = pytest.mark.system
@@ -224,7 +224,10 @@ def test_the_status_line_says_why_auto_does_not_act_yet(rig, visit):
     expect(page.get_by_role("status")).to_contain_text("No alarms, but the observer warms up")
 
 
-def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the_plant(rig, visit):
+@pytest.mark.parametrize("font", FONTS)
+def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the_plant(
+    rig, visit, font
+):
     """The station's answers are altered on their way, which spares starting another rig."""
     state, alarms = rig.state(), rig.http.get("/api/v1/loops/reactor/alarms").json()
     signals = rig.http.get("/api/v1/loops/reactor/signals").json()
@@ -241,7 +244,10 @@ def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the
     state["actual_mode"] = "offline"
     page = visit(rig, "/healthz", errors=["status of 404"])
     page.route("**/signals", lambda route: route.fulfill(json=signals))
+    use_font(page, font)
     open_with_state(page, rig, state)
     expect(page.get_by_role("status")).to_contain_text("No control")
     expect(page.locator('[data-signal="cB"] > .caption').last).to_contain_text("…")
-    assert clipped_or_overlapping(page) == []
+    for width in (1440, 1240, 820, 360):
+        page.set_viewport_size({"width": width, "height": 900})
+        assert clipped_or_overlapping(page) == [], width

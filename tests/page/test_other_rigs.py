@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.examples.plc import Plc
-from tests.page.legibility import clipped_or_overlapping
+from tests.page.legibility import clipped_or_overlapping, use_font
 from tests.support.secured import SecuredRig
 from tests.support.services import LiveRig, free_port
 from tests.support.waiting import wait_for
@@ -63,6 +63,11 @@ def test_the_tube_shows_its_profiles_and_hands_over_its_inner_setpoint(tube, vis
     log_in(page, tube.secret("operator", "token"))
     expect(page.locator(".profile .curve")).to_have_count(5)
     expect(page.locator(".profile")).to_contain_text("emulator truth")
+    assert clipped_or_overlapping(page) == []
+    use_font(page, "wide")
+    page.reload()
+    expect(page.locator(".profile .curve")).to_have_count(5)
+    expect(page.locator("#plot .annotation-text")).to_have_count(3)
     assert clipped_or_overlapping(page) == []
     inner = page.get_by_role("group", name="Variable T")
     expect(inner).to_contain_text("cascade")

@@ -3,11 +3,13 @@
 import { getJson } from "./api.js";
 import { setText, svg, whenChanged } from "./dom.js";
 import { brief } from "./format.js";
+import { squeezeAll } from "./lettering.js";
 
 const POLL_MS = 1000;
 const TRUSTED_MS = 5000;
 const GAP = 10;
 const LABEL_HEIGHT = 13;
+const [AXIS_ROOM, NAME_ROOM] = [50, 32]; // as far as the pipe, and the measurements' lines
 const DASHES = [null, "7 3", "2 3", "9 3 2 3"];
 
 /** Round ends, so that the axis holds still while the curves move. */
@@ -19,7 +21,8 @@ function axisFor(values) {
 }
 
 function chart(unit, curves, { left, right, top, bottom }) {
-  const text = (name, x, y, words) => svg("text", { class: `caption ${name}`, x, y }, words);
+  const text = (name, x, y, words, room) =>
+    svg("text", { class: `caption ${name}`, x, y, "data-room": room }, words);
   const frame = svg("rect", {
     class: "frame",
     x: left,
@@ -48,13 +51,13 @@ function chart(unit, curves, { left, right, top, bottom }) {
     .toSorted((a, b) => b.values.at(-1) - a.values.at(-1))
     .map(({ name, values }) => {
       lastY = Math.max(yOf(values.at(-1)) + 4, lastY + LABEL_HEIGHT);
-      return text("", right + 5, lastY, name);
+      return text("", right + 5, lastY, name, NAME_ROOM);
     });
   return [
     frame,
-    text("ending", left - 5, top + 10, brief(high)),
-    text("ending", left - 5, bottom, brief(low)),
-    text("ending", left - 5, (top + bottom) / 2 + 5, unit),
+    text("ending", left - 5, top + 10, brief(high), AXIS_ROOM),
+    text("ending", left - 5, bottom, brief(low), AXIS_ROOM),
+    text("ending", left - 5, (top + bottom) / 2 + 5, unit, AXIS_ROOM),
     ...lines,
     ...labels,
   ];
@@ -62,7 +65,8 @@ function chart(unit, curves, { left, right, top, bottom }) {
 
 export function profileCharts(loop, area) {
   const place = { class: "caption centred", x: (area.left + area.right) / 2, y: area.top - 9 };
-  const title = svg("text", place, "Axial profile: emulator truth, not measured");
+  const room = { "data-room": area.right - area.left + 2 * AXIS_ROOM };
+  const title = svg("text", { ...place, ...room }, "Axial profile: emulator truth, not measured");
   const [reason, charts] = [svg("title"), svg("g")];
   let answer = null;
   let answeredAt = -Infinity;
@@ -88,6 +92,7 @@ export function profileCharts(loop, area) {
       return chart(unit, ofUnit, { ...area, top, bottom: top + pitch - GAP });
     });
     charts.replaceChildren(...drawn);
+    squeezeAll(charts);
   });
 
   function update() {

@@ -2,7 +2,7 @@
 
 import { byId, html, setAttributes, setText, svg, whenChanged } from "./dom.js";
 import { fixed } from "./format.js";
-import { squeeze, wrap } from "./lettering.js";
+import { squeeze, squeezeAll, wrap } from "./lettering.js";
 import { profileCharts } from "./profile.js";
 import { alarmSymbol } from "./symbols.js";
 import { actuator, block, TAG_X, tank, tube, WIDTH } from "./vessels.js";
@@ -113,6 +113,7 @@ export function schematic(loop) {
     svg("svg", frame, arrow, ...parts, ...live.map(({ node }) => node)),
     estimates.node,
   );
+  squeezeAll(byId("schematic"));
   setText(byId("model"), plant.model ?? "no model");
   return () => [...live, estimates].forEach(({ update }) => update());
 }

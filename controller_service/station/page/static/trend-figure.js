@@ -1,11 +1,13 @@
 // Turns rows into what Plotly draws: one strip for each signal, over one time axis.
 
 import { iso } from "./format.js";
+import { shorten, textWidth } from "./lettering.js";
 
 const [INK, SOFT, GRID, PAPER] = ["#20262c", "#59626b", "#dcdfe2", "#f7f8f9"];
 const STRIP_GAP = 0.035;
 const MOST_MODE_BANDS = 40;
-const LABELLED_FRACTION = 0.07;
+const MARGIN = { l: 78, r: 14, t: 8, b: 24 };
+const [TITLE_PX, LABEL_PX, LABEL_PADDING_PX] = [12, 11, 6];
 
 /** Plotly reads tags in its labels. */
 const asText = (text) =>
@@ -40,8 +42,15 @@ function curves(name, rows, isOutput) {
   ];
 }
 
-/** A shaded band, with its word, for each stretch that was not in auto. */
-function modeBands(rows, lengthMs) {
+/** Along a strip: in one line, or in two if the strip is too low for that. */
+function stripTitle(name, unit, room) {
+  const fits = textWidth(name, TITLE_PX, "bold") + textWidth(`  ${unit}`, TITLE_PX) <= room;
+  const [first, second] = [name, unit].map((text) => asText(shorten(text, TITLE_PX, room)));
+  return `<b>${first}</b>${fits ? "  " : "<br>"}${second}`;
+}
+
+/** A shaded band for each stretch that was not in auto, with its word if that fits. */
+function modeBands(rows, pxPerMs) {
   const stretches = [];
   for (const { at, actual_mode: mode } of rows) {
     const last = stretches.at(-1);
@@ -51,6 +60,7 @@ function modeBands(rows, lengthMs) {
   const shaded = stretches.filter(
     ({ mode, from, to }) => mode && mode !== "auto" && to - from > 100,
   );
+  const fits = (word, ms) => textWidth(word, LABEL_PX) + LABEL_PADDING_PX <= ms * pxPerMs;
   return shaded.slice(-MOST_MODE_BANDS).map(({ mode, from, to }) => ({
     type: "rect",
     yref: "paper",
@@ -61,14 +71,14 @@ function modeBands(rows, lengthMs) {
     fillcolor: "rgba(32, 38, 44, 0.08)",
     line: { color: "#b9bec4", width: 1 }, // or hold and failsafe would be one band
     label: {
-      text: to - from > LABELLED_FRACTION * lengthMs ? asText(mode) : "",
+      text: fits(mode, to - from) ? asText(mode) : "",
       textposition: "top left",
-      font: { size: 11, color: SOFT },
+      font: { size: LABEL_PX, color: SOFT },
     },
   }));
 }
 
-export function trendFigure(loop, names, rows, from, to) {
+export function trendFigure(loop, names, rows, from, to, { width, height }) {
   const { measurements, outputs, setpoints } = loop.signals;
   const x = rows.map(({ at }) => plotTime(at));
   const axis = {
@@ -79,14 +89,16 @@ export function trendFigure(loop, names, rows, from, to) {
     linecolor: "#b9bec4",
   };
   const layout = {
-    margin: { l: 78, r: 14, t: 8, b: 24 },
+    width,
+    height,
+    margin: { ...MARGIN },
     font: { family: getComputedStyle(document.body).fontFamily, size: 11, color: SOFT },
     paper_bgcolor: "rgba(0, 0, 0, 0)",
     plot_bgcolor: PAPER,
     showlegend: false,
     hovermode: "x unified",
     hoversubplots: "axis",
-    shapes: modeBands(rows, to - from),
+    shapes: modeBands(rows, (width - MARGIN.l - MARGIN.r) / (to - from)),
     annotations: [],
     xaxis: {
       ...axis,
@@ -119,14 +131,15 @@ export function trendFigure(loop, names, rows, from, to) {
       hoverformat: `.${loop.decimals(name)}f`,
     };
     layout.annotations.push({
-      text: `<b>${asText(name)}</b>  ${asText(signal.unit)}`,
+      text: stripTitle(name, signal.unit, (pitch - STRIP_GAP) * (height - MARGIN.t - MARGIN.b)),
       textangle: -90,
-      font: { size: 12, color: INK },
+      font: { size: TITLE_PX, color: INK },
       showarrow: false,
       xref: "paper",
       yref: "paper",
       x: 0,
-      xshift: -72,
+      xanchor: "left",
+      xshift: -MARGIN.l + 2,
       y: (domain[0] + domain[1]) / 2,
       yanchor: "middle",
     });

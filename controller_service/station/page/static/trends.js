@@ -168,8 +168,8 @@ export class Trends {
       this.#rows.between(from, to, this.#isLive),
       from,
       to,
+      { width: plot.clientWidth, height: plot.clientHeight },
     );
-    const size = { width: plot.clientWidth, height: plot.clientHeight };
-    await this.#plotly.react(plot, data, { ...layout, ...size }, PLOT_OPTIONS);
+    await this.#plotly.react(plot, data, layout, PLOT_OPTIONS);
   }
 }

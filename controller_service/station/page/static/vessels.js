@@ -6,6 +6,7 @@ import { svg } from "./dom.js";
 export const WIDTH = 840;
 export const VALVE_X = 222;
 export const TAG_X = 650;
+const MARGIN = 4;
 const INLET_PITCH = 108;
 
 const inletY = (row) => 88 + INLET_PITCH * row;
@@ -13,7 +14,8 @@ const path = (name, d) => svg("path", { class: name, d });
 const box = (name, x, y, width, height, rx) =>
   svg("rect", { class: name, x, y, width, height, rx });
 const pipe = (d) => svg("path", { class: "pipe", d, "marker-end": "url(#arrow)" });
-const caption = (x, y, text) => svg("text", { class: "caption", x, y }, text);
+const caption = (x, y, text) =>
+  svg("text", { class: "caption", x, y, "data-room": WIDTH - MARGIN - x }, text);
 
 /** Signals do not say where they act, so this goes by the words of their description. */
 export const isOfJacket = ({ description }) => /cool|jacket|heat(ing|er| flow)/i.test(description);
