@@ -3,10 +3,13 @@
 import json
 import os
 import re
+import secrets
+import shutil
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TextIO, TypeVar
 
 import webencodings  # type: ignore[import-untyped]
 from pydantic import (
@@ -169,17 +172,45 @@ def files_by_name(folder: Path, suffix: str) -> dict[str, Path]:
     return {file.stem: file for file in files if file.suffix.lower() == suffix}
 
 
-def write_text(path: Path, text: str) -> None:
-    """Replace a file whole, so that a failure leaves the old one as it was."""
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """A file that takes the place of `path` once it is whole. A failure leaves the old one."""
     target = Path(os.path.realpath(path))  # a link stays a link
-    draft = target.with_name(f".{target.name}.{os.getpid()}")
+    draft = target.parent / f".reactorloop-{secrets.token_hex(8)}"
     try:
         if path.exists() and not path.is_file():  # a pipe or a device is written, not replaced
-            path.write_text(text, encoding="utf-8")
-        else:
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(target)
+            with path.open("w", encoding="utf-8", newline="") as file:
+                yield file
+            return
+        with draft.open("x", encoding="utf-8", newline="") as file:
+            with suppress(FileNotFoundError):
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
     except OSError as error:
-        if draft.exists():
-            draft.unlink()
         raise BadInputError(f"{path}: cannot write it: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text)
+
+
+@contextmanager
+def filling(folder: Path) -> Iterator[None]:
+    """Take back what a failure leaves in a folder, so that the command can be given again."""
+    before = set(folder.iterdir())
+    try:
+        yield
+    except BaseException:
+        for added in set(folder.iterdir()) - before:
+            if added.is_dir():
+                shutil.rmtree(added)
+            else:
+                added.unlink()
+        raise

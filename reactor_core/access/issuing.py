@@ -26,6 +26,7 @@ from reactor_core.access.credentials import (
 )
 from reactor_core.access.users import Account, Role, UsersFile, check_user_name, digest
 from reactor_core.errors import BadInputError, require_known
+from reactor_core.files import filling
 from reactor_core.network import LOOPBACK, check_host, is_host
 
 _LOOPBACK_NAMES = ("localhost", LOOPBACK, "::1")
@@ -41,9 +42,10 @@ def create_credentials(folder: Path, hosts: Sequence[str] = ()) -> Credentials:
     names = list(dict.fromkeys([*map(check_host, hosts), *own, *_LOOPBACK_NAMES]))
     with _writing(folder):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with _changing(folder):
+    with _changing(folder), filling(folder):
         if any(folder.iterdir()):
             raise BadInputError(f"{folder}: is not empty, and credentials are never overwritten")
+        _hide_from_git(folder)
         installation = secrets.token_hex(4)
         for part in ("plant", "controller", "https"):
             uri = None if part == "https" else f"urn:reactorloop:{part}:{installation}"
@@ -64,7 +66,11 @@ def add_user(folder: Path, name: str, role: Role, certificate_file: Path | None 
         for other, account in accounts.items():
             if certificate and account.certificate_sha256 == digest(der(certificate)):
                 raise BadInputError(f"{certificate_file}: is the certificate of {other!r} already")
-        _write_users(folder, {**accounts, name: _enrol(folder, name, role, certificate)})
+        _hide_from_git(folder)
+        handouts = handout_folder(folder, name).parent
+        handouts.mkdir(mode=0o700, exist_ok=True)
+        with filling(handouts):
+            _write_users(folder, {**accounts, name: _enrol(folder, name, role, certificate)})
     return handout_folder(folder, name)
 
 
@@ -76,6 +82,13 @@ def remove_user(folder: Path, name: str) -> None:
         _write_users(folder, {other: kept for other, kept in accounts.items() if other != name})
         if handout_folder(folder, name).exists():
             shutil.rmtree(handout_folder(folder, name))
+
+
+def _hide_from_git(folder: Path) -> None:
+    """From inside, so that it holds in any repository and under any name."""
+    if not (ignore_file := folder / ".gitignore").exists():
+        with filling(folder):
+            _write_new(ignore_file, b"*\n")
 
 
 def _enrol(

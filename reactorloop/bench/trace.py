@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record
-from reactor_core.errors import BadInputError, unknown_name
+from reactor_core.errors import unknown_name
+from reactor_core.files import replacing
 from reactor_core.signals import Values
 
 _GROUPS = ("sp", "pv", "true", "est", "out", "applied")
@@ -61,16 +62,13 @@ class Trace(Mapping[str, NDArray[Any]]):
 
     def write_csv(self, path: str | Path) -> None:
         """At full precision, with an empty cell for an unknown value."""
-        try:
-            with Path(path).open("w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(self)
-                for first in range(0, len(self["time_s"]), _ROWS_PER_WRITE):
-                    block = (column[first : first + _ROWS_PER_WRITE] for column in self.values())
-                    for row in zip(*(cells.tolist() for cells in block), strict=True):
-                        writer.writerow("" if cell != cell else cell for cell in row)
-        except OSError as error:
-            raise BadInputError(f"{path}: cannot write it: {error.strerror}") from None
+        with replacing(Path(path)) as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(self)
+            for first in range(0, len(self["time_s"]), _ROWS_PER_WRITE):
+                block = (column[first : first + _ROWS_PER_WRITE] for column in self.values())
+                for row in zip(*(cells.tolist() for cells in block), strict=True):
+                    writer.writerow("" if cell != cell else cell for cell in row)
 
 
 class TraceRecorder:

@@ -43,6 +43,7 @@ def init(
     folder: Annotated[Path, typer.Argument(help="A new or empty folder.")],
 ) -> None:
     """Copy a rig or an example out for editing."""
+    from reactor_core.files import filling
     from reactorloop.rigs import find_rig, locate, shipped_examples
 
     is_example = str(Path(rig)) in shipped_examples() and any(locate(rig).glob("*.toml"))
@@ -51,11 +52,13 @@ def init(
         raise BadInputError(f"{folder} exists and is not an empty folder; nothing was copied")
     files = [file for file in source.rglob("*") if file.is_file() and file.suffix != ".pyc"]
     try:
-        # Contents only: the copy is to be writable even if the installed package is not.
-        for file in files:
-            copy = folder / file.relative_to(source)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
+        folder.mkdir(parents=True, exist_ok=True)
+        with filling(folder):
+            # Contents only: the copy is to be writable even if the installed package is not.
+            for file in files:
+                copy = folder / file.relative_to(source)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(file, copy)
     except OSError as error:
         raise BadInputError(f"{folder}: cannot write it: {error.strerror}") from None
     print(f"Copied {source.name} to {folder}. {_next_step(folder)}")

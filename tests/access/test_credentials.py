@@ -2,6 +2,8 @@ import asyncio
 import json
 import pickle
 import shutil
+import subprocess
+import tomllib
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -14,7 +16,10 @@ from reactor_core.access import CONTROLLER, Credentials, Role, User, certificate
 from reactor_core.access.certificates import der, read_certificate
 from reactor_core.errors import BadInputError
 from tests.support.cli import cli
+from tests.support.disk import full_disk
+from tests.support.tools import require_program
 
+ROOT = Path(__file__).parents[2]
 FORMAT_1 = Path(__file__).parents[1] / "fixtures/credentials-1"
 
 
@@ -78,6 +83,59 @@ def test_secrets_stand_only_in_the_handouts_and_only_the_owner_reads_anything(cr
         for kind in ("token", "password"):
             assert secret(folder, user, kind) not in kept.decode() + printed
     assert {path.stat().st_mode & 0o777 for path in [folder, *folder.rglob("*")]} == {0o600, 0o700}
+
+
+def offered_to_git(repository):
+    git = [require_program("git"), "-C", repository]
+    subprocess.run([*git, "init", "-q"], check=True)
+    return subprocess.check_output([*git, "add", "-A", "--dry-run"], text=True).splitlines()
+
+
+def test_git_adds_nothing_of_a_credentials_folder(folder):
+    (folder.parent / "notes").touch()
+    assert offered_to_git(folder.parent) == ["add 'notes'"]
+
+
+def test_an_older_folder_is_hidden_from_git_before_it_gets_a_new_secret(folder):
+    (folder / ".gitignore").unlink()
+    assert offered_to_git(folder.parent)
+    assert cli("credentials", folder, "--add-user", "anna", "--role", "viewer").status == 0
+    assert offered_to_git(folder.parent) == []
+
+
+def sent_to_docker(context):
+    """By Docker's rule: the last pattern that matches a file, or a folder above it, decides."""
+    files = {file for file in context.rglob("*") if file.is_file()}
+    sent = set(files)
+    for line in (ROOT / ".dockerignore").read_text().splitlines():
+        if line and not line.startswith("#"):
+            named = set(context.glob(line.removeprefix("!")))
+            matched = {file for file in files if named & {file, *file.parents}}
+            sent = sent | matched if line.startswith("!") else sent - matched
+    return {str(file.relative_to(context)) for file in sent}
+
+
+def test_the_image_gets_what_the_package_needs_and_no_secret(created, tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    wheel = project["tool"]["hatch"]["build"]["targets"]["wheel"]
+    needed = {"pyproject.toml", "constraints.txt", project["project"]["readme"]}
+    needed |= {f"{name}/part/file" for name in [*wheel["packages"], *wheel["force-include"]]}
+    for name in needed:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    for place in ("keys", ".any name", "configs/site"):
+        shutil.copytree(created[0], tmp_path / place)
+    others = sent_to_docker(tmp_path) ^ needed
+    public = ("controller/certificate.pem", "https/certificate.pem", "plant/certificate.pem")
+    assert others == {f"configs/site/{name}" for name in (".gitignore", *public)}
+
+
+@pytest.mark.parametrize("flags", [(), ("--add-user", "anna", "--role", "viewer")])
+def test_a_command_that_a_full_disk_stopped_can_be_given_again(folder, flags):
+    folder = folder if flags else folder.with_name("new")
+    with full_disk(after_bytes=200):
+        assert "cannot write it" in cli("credentials", folder, *flags).err
+    assert cli("credentials", folder, *flags).status == 0
 
 
 def test_certificates_hold_every_name_and_last_for_years(folder):

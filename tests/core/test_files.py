@@ -7,6 +7,8 @@ from plant_emulator.config import PlantConfig, load_plant
 from reactor_core.errors import BadInputError
 from reactor_core.files import MAX_FILE_BYTES, load_toml, write_text
 from reactorloop.rigs import find_rig
+from tests.support.cli import cli
+from tests.support.disk import full_disk
 
 RIG = find_rig("vdv-isothermal")
 PLANT = (RIG / "plant.toml").read_text()
@@ -69,6 +71,36 @@ def test_an_error_in_a_users_module_names_its_line(tmp_path):
     (tmp_path / "plant.toml").write_text(PLANT.replace("vdv_isothermal:", "mine:"))
     with pytest.raises(BadInputError, match=r"NameError.*mine.py:2"):
         load_plant(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("simulate", "vdv-isothermal/sensor-failure", "--csv"),
+        ("simulate", "vdv-isothermal/sensor-failure", "--report"),
+        ("test", "vdv-isothermal/sensor-failure", "--junit"),
+        ("tags", "vdv-isothermal", "-o"),
+    ],
+    ids=lambda command: command[-1],
+)
+def test_a_write_that_fails_keeps_the_earlier_file(tmp_path, command):
+    (earlier := tmp_path / "earlier").write_text("yesterday's")
+    with full_disk(after_bytes=100):
+        outcome = cli(*command, earlier)
+    assert (outcome.status, "cannot write it: File too large" in outcome.err) == (2, True)
+    assert {file: file.read_text() for file in tmp_path.iterdir()} == {earlier: "yesterday's"}
+
+
+def test_a_copy_of_a_rig_that_a_full_disk_stopped_can_be_made_again(tmp_path):
+    with full_disk(after_bytes=100):
+        assert cli("init", "vdv-isothermal", tmp_path).status == 2
+    assert cli("init", "vdv-isothermal", tmp_path).status == 0
+
+
+def test_a_replaced_file_stays_private(tmp_path):
+    (file := tmp_path / "private").touch(0o600)
+    write_text(file, "text")
+    assert (file.stat().st_mode & 0o777, file.read_text()) == (0o600, "text")
 
 
 def test_writing_goes_through_a_link_and_into_a_pipe_and_replaces_neither(tmp_path):
