@@ -11,12 +11,14 @@ from controller_service.station.annunciator import Annunciator
 
 CONTROL_SILENT = "control_silent"
 OVERRUN = "overrun"
+SETTINGS_LOST = "settings_lost"
 STORAGE_FAILURE = "storage_failure"
 
 _STATION_ALARMS = (
     AlarmDefinition(CONTROL_SILENT, "system", "critical", "The control process is not running"),
     AlarmDefinition(OVERRUN, "system", "medium", "The loop cannot keep up with the plant's speed"),
-    AlarmDefinition(STORAGE_FAILURE, "system", "medium", "Settings or history cannot be stored"),
+    AlarmDefinition(SETTINGS_LOST, "system", "high", "The loop could not resume as it was left"),
+    AlarmDefinition(STORAGE_FAILURE, "system", "medium", "Settings or history cannot be kept"),
 )
 _EXPLAINED_BY_THE_MODE = (ids.CONNECTION_LOST, ids.WRITE_REFUSED, ids.PLANT_TRIP, ids.FAILSAFE)
 _FIRST_CONTACT_WALL_S = 5.0

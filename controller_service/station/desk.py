@@ -14,11 +14,11 @@ from controller_service.loop.setup import LoopSetup
 from controller_service.messages import Apply, LoopLaunch, Report, SettingsChanged
 from controller_service.station import conditions
 from controller_service.station.annunciator import Annunciator, Transition
-from controller_service.station.events import ANONYMOUS, Actor
+from controller_service.station.events import ANONYMOUS, Actor, bounded
 from controller_service.station.history.historian import Historian
 from controller_service.station.journal import Journal, describe
 from controller_service.station.keeper import Keeper
-from controller_service.station.store import SettingsStore, StorageError
+from controller_service.station.store import SettingsStore
 from controller_service.station.timing import TimingStatistics, TimingSummary
 from reactor_core.access import PlantCredentials
 from reactor_core.errors import ReactorLoopError, require_known
@@ -30,6 +30,8 @@ _ACKNOWLEDGE_WALL_S = 8.0
 _CHECK_EVERY_WALL_S = 0.25
 _SILENT_CHECKS = 4
 """Counted in checks, so that a stall of our own raises no alarm."""
+_VERIFY_EVERY_WALL_S = 1.0
+"""How soon a settings file that was removed or replaced is written again."""
 _SILENT = "the control process does not answer"
 _STARTING = "the control process is starting"
 
@@ -55,7 +57,7 @@ class Desk:
         self.alarms.transitions.subscribe(self._alarm_changed)
         self._conditions = conditions.Conditions(setup, self.alarms)
         self._journal = Journal(self.name, historian)
-        self._keeper = Keeper(store, self.name, settings, self.alarms.states)
+        self._keeper = Keeper(store, setup)
         self._timing = TimingStatistics()
         self._start = start
         self._one_at_a_time = asyncio.Lock()
@@ -65,6 +67,7 @@ class Desk:
         self._record = offline_record(setup, settings, _STARTING)
         self._changed = asyncio.Event()
         self._needs_storing = asyncio.Event()
+        self._adopt(settings)
 
     @property
     def name(self) -> str:
@@ -101,7 +104,10 @@ class Desk:
         await self._changed.wait()
 
     async def submit(self, command: Command, actor: Actor = ANONYMOUS) -> None:
-        """Judge a command, store it, then pass it on. If this raises, nothing has changed."""
+        """Judge a command, store it, then pass it on. If this raises, nothing has changed.
+
+        Manual and its outputs are obeyed even if nothing can be stored.
+        """
         # Shielded: a client that hangs up must not leave a command stored but not passed on.
         await asyncio.shield(self._submit(command, actor))
 
@@ -128,14 +134,14 @@ class Desk:
             silent_checks = silent_checks + 1 if self._report and not self.is_answering else 0
             if silent_checks >= _SILENT_CHECKS:
                 self.alarms.set(conditions.CONTROL_SILENT, True, _SILENT)
-            failure = self._keeper.failure or self._journal.failure
-            self.alarms.set(conditions.STORAGE_FAILURE, failure is not None, failure)
-            if self._keeper.failure:
-                self._needs_storing.set()
+            self._judge_storage()
 
     async def keep_stored(self) -> None:
         """Store what changes by itself: alarms, a latched fault, and what the law has learned."""
-        while await self._needs_storing.wait():
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_VERIFY_EVERY_WALL_S):
+                    await self._needs_storing.wait()
             self._needs_storing.clear()
             await self.store_changes()
 
@@ -176,9 +182,21 @@ class Desk:
         if isinstance(message, Report):
             self._take_report(message)
         elif message.settings.revision >= self.settings.revision:
-            self.settings = message.settings
+            self._adopt(message.settings)
             self._needs_storing.set()
             self._resolve(message.refusal)
+
+    def _adopt(self, settings: Settings) -> None:
+        self.settings = settings
+        loss = settings.lost_reason
+        self.alarms.set(conditions.SETTINGS_LOST, loss is not None, loss)
+
+    def _judge_storage(self) -> None:
+        alarm, of_settings = conditions.STORAGE_FAILURE, self._keeper.failure
+        if of_settings and self.alarms.states[alarm].detail != bounded(of_settings):
+            self.alarms.set(alarm, False)  # a standing fault of the history must not hide this one
+        failure = of_settings or self._journal.failure
+        self.alarms.set(alarm, failure is not None, failure)
 
     def _take_report(self, report: Report) -> None:
         last, self._report = self._report, report
@@ -208,14 +226,12 @@ class Desk:
     async def _carry_out(self, command: Command, actor: Actor) -> None:
         async with self._one_at_a_time:
             settings = judge(self.setup, self.settings, command, self.is_connected)
-            try:
-                await self._keeper.save(settings)
-            except StorageError:
-                # Outputs are not among the settings, so a failed disk need not freeze them.
-                if command != Command(outputs=command.outputs):
-                    raise
-            self.settings = settings
-            if not command.outputs:  # it is stored, and so will act
+            is_by_hand = command == Command(mode=command.mode and "manual", outputs=command.outputs)
+            store = self._keeper.catch_up if is_by_hand else self._keeper.save
+            await store(settings, self.alarms.states)
+            self._adopt(settings)
+            self._judge_storage()
+            if not command.outputs:  # it is among the settings, and so will act
                 self._journal.request(describe(command), actor)
             refusal = await self._pass_on(command)
             self._notify()

@@ -1,11 +1,15 @@
 """What a loop starts with: its stored settings, if they still mean what they meant."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from controller_service.design import digest
 from controller_service.loop.commands import Command, Learned, Settings, initial_settings, judge
 from controller_service.loop.setup import LoopSetup
 from reactor_core.errors import BadInputError
+
+Meaning = Mapping[str, str]
+"""What gives settings their meaning, such as "the unit of flow", each with its value."""
 
 
 class Restored(NamedTuple):
@@ -14,19 +18,62 @@ class Restored(NamedTuple):
     """Why the stored settings could not be resumed, if they could not."""
 
 
-def restore(setup: LoopSetup, stored: Settings | None) -> Restored:
-    """Resume stored settings. If the rig has changed under them, wait in manual instead."""
+def meaning_of(setup: LoopSetup, settings: Settings) -> Meaning:
+    """The keys are stored, and one that only one side knows is not compared: never reword them."""
+    meaning = {
+        "the model": setup.config.model or "",
+        "the list of set-points": ", ".join(sorted(setup.setpoints)),
+        "the list of outputs": ", ".join(sorted(setup.outputs)),
+    }
+    tags = setup.config.tags
+    mapped = {**tags.measurements, **tags.outputs} if tags else {}
+    for name, signal in {**setup.measurements, **setup.outputs}.items():
+        if name in settings.setpoints or name in setup.outputs:
+            keys = mapped[name].model_dump(exclude_defaults=True) if tags else {}
+            meaning[f"the unit of {name}"] = signal.unit
+            meaning[f"the tag of {name}"] = ", ".join(f"{k} {keys[k]}" for k in sorted(keys))
+    return meaning
+
+
+def restore(
+    setup: LoopSetup,
+    stored: Settings | None,
+    meaning: Meaning | None = None,
+    loss: str | None = None,
+) -> Restored:
+    """Resume stored settings. After a loss, or if the rig has changed under them, wait in manual.
+
+    `meaning` is what was stored with them, and `loss` why they are missing or out of date.
+    """
     initial = initial_settings(setup)
-    if stored is None:
-        return Restored(initial, None)
-    stored = stored.model_copy(update={"learned": _still_learned(setup, stored)})
+    settings = initial
+    if stored is not None:
+        settings = stored.model_copy(update={"learned": _still_learned(setup, stored)})
+        try:
+            _require_same_meaning(meaning or {}, meaning_of(setup, stored))
+            settings = settings.model_copy(update={"setpoints": _judged_again(setup, stored)})
+        except BadInputError as error:
+            loss = f"the stored settings no longer fit: {error}"
+            kept = ("revision", "failsafe_reason", "learned")
+            settings = initial.model_copy(update={key: getattr(settings, key) for key in kept})
+    return Restored(waiting_in_manual(settings, loss) if loss else settings, loss)
+
+
+def waiting_in_manual(settings: Settings, loss: str) -> Settings:
+    return settings.model_copy(update={"mode": "manual", "lost_reason": loss})
+
+
+def _require_same_meaning(then: Meaning, now: Meaning) -> None:
+    for aspect, value in now.items():
+        if then.get(aspect, value) != value:
+            raise BadInputError(f"{aspect} was {then[aspect]!r}, and is now {value!r}")
+
+
+def _judged_again(setup: LoopSetup, stored: Settings) -> dict[str, float]:
+    """The stored set-points, if an operator could ask for them and their design today."""
+    in_auto = initial_settings(setup).model_copy(update={"mode": "auto"})
     again = Command(design=stored.design, options=stored.options, setpoints=stored.setpoints)
-    try:
-        setpoints = judge(setup, initial, again, is_connected=False).setpoints
-    except BadInputError as error:
-        changes = {"design": initial.design, "setpoints": initial.setpoints, "options": {}}
-        return Restored(stored.model_copy(update={**changes, "mode": "manual"}), str(error))
-    return Restored(stored.model_copy(update={"setpoints": setpoints}), None)
+    return judge(setup, in_auto, again, False).setpoints
 
 
 def _still_learned(setup: LoopSetup, stored: Settings) -> dict[str, Learned]:

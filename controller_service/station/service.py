@@ -4,8 +4,8 @@ import asyncio
 import gc
 import logging
 import socket
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,8 +16,8 @@ from controller_service.loop.setup import LoopSetup
 from controller_service.station.desk import Desk
 from controller_service.station.history.historian import Historian
 from controller_service.station.journal import Journal
-from controller_service.station.restore import restore
-from controller_service.station.store import SettingsStore, claim_folder
+from controller_service.station.restore import restore, waiting_in_manual
+from controller_service.station.store import SettingsStore, StorageError
 from controller_service.station.supervisor import Supervisor
 from reactor_core.access import Credentials, PlantCredentials
 from reactor_core.errors import BadInputError
@@ -64,10 +64,9 @@ async def serve(
         scada = options.scada and resources.enter_context(options.scada.listen("--scada-port"))
         if credentials := options.credentials:
             _ = credentials.https, credentials.controller  # names a faulty file before we start
-        resources.enter_context(claim_folder(options.data_dir))
         store = resources.enter_context(closing(SettingsStore(options.data_dir)))
         historian = resources.enter_context(closing(Historian(options.data_dir, options.history)))
-        desks = {loop.setup.config.name: _open_desk(loop, store, historian) for loop in loops}
+        desks = await open_desks(loops, store, historian)
         journal = Journal(None, historian)
         journal.service("the controller started")
         supervisor = Supervisor(desks, scheduling=options.scheduling)
@@ -125,15 +124,52 @@ async def _start_scada(
     return task
 
 
+async def open_desks(
+    loops: Sequence[ServedLoop], store: SettingsStore, historian: Historian
+) -> dict[str, Desk]:
+    """What each starts with is stored before it acts, so that undoing an edit undoes no more."""
+    desks = {loop.setup.config.name: _open_desk(loop, store, historian) for loop in loops}
+    for desk in desks.values():
+        await desk.store_changes()
+    await _retire(store.loops() - desks.keys(), store)
+    return desks
+
+
 def _open_desk(loop: ServedLoop, store: SettingsStore, historian: Historian) -> Desk:
     name = loop.setup.config.name
     stored = store.load(name)
-    settings, misfit = restore(loop.setup, loop.settings or stored)
-    if misfit:
-        log.warning("%s: starting in manual; the stored settings no longer fit: %s", name, misfit)
-    elif stored:
-        resumed = (settings.mode, settings.design, settings.setpoints)
-        log.info("%s: resuming %s with %s at %s", name, *resumed)
+    if loop.settings:
+        settings, loss = restore(loop.setup, loop.settings)
+    elif _ran_on_defaults(name, store, historian):
+        settings, loss = restore(loop.setup, None)
+    else:
+        settings, loss = restore(loop.setup, stored, store.load_meaning(name), store.loss(name))
+    if loss:
+        log.warning("%s: starting in manual: %s", name, loss)
+    if stored:
+        verb = "it was left in" if loss else "resuming"
+        log.info(
+            "%s: %s %s with %s at %s", name, verb, stored.mode, stored.design, stored.setpoints
+        )
     return Desk(
         loop.setup, settings, loop.plant_url, store, loop.start, historian, loop.plant_credentials
     )
+
+
+def _ran_on_defaults(loop: str, store: SettingsStore, historian: Historian) -> bool:
+    """Whether the loop has no settings only because the first release had none to store."""
+    if store.is_from_first_release and loop not in store.loops():
+        with suppress(StorageError):
+            return historian.queries.was_left_alone(loop)
+    return False
+
+
+async def _retire(loops: Collection[str], store: SettingsStore) -> None:
+    """Their outputs may now be another loop's, so these must not come back in auto."""
+    for name in loops:
+        if (stored := store.load(name)) and not stored.lost_reason:
+            settings = waiting_in_manual(stored, "the controller has since run without this loop")
+            meaning, alarms = store.load_meaning(name) or {}, store.load_alarms(name)
+            with suppress(StorageError):  # the loops that run raise the alarm
+                await store.mark_out_of_date(name)
+                await store.save(name, settings, meaning, alarms)

@@ -1,122 +1,266 @@
-"""The data folder, and in it the settings and alarm states that survive a restart."""
+"""The data folder, and in it the settings and alarm states that survive a restart.
+
+`state.sqlite` is opened for each access and has no write-ahead log. So it is always one whole
+file, it can be read on a full disk, and nothing is ever written to a file that has lost its name.
+"""
 
 import asyncio
 import fcntl
 import json
+import logging
+import os
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, suppress
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal
+from typing import TextIO
 
 from pydantic import RootModel
 
 from controller_service.loop.commands import Settings
 from controller_service.station.annunciator import AlarmState
-from reactor_core.errors import BadInputError, ReactorLoopError, located
-from reactor_core.files import parse
+from controller_service.station.history import layout
+from controller_service.station.restore import Meaning
+from reactor_core.errors import BadInputError, ReactorLoopError
+from reactor_core.files import SchemaT, parse
 
+log = logging.getLogger(__name__)
+
+BUSY_TIMEOUT_WALL_S = 1.0
+_FILE_NAME = "state.sqlite"
+_LOCK_NAME = "lock"
 _FORMAT = 1
-_SCHEMA = """
-CREATE TABLE settings (loop TEXT PRIMARY KEY, document TEXT NOT NULL);
-CREATE TABLE alarms (loop TEXT PRIMARY KEY, document TEXT NOT NULL)"""
-_BUSY_TIMEOUT_WALL_S = 1.0
+_TABLES = ("settings", "alarms", "meanings")
+"""Each has a JSON document for each loop. Release 0.1.0 wrote no `meanings`."""
+_SIGNS_OF_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
-_Table = Literal["settings", "alarms"]
+_Documents = dict[tuple[str, str], bytes]
+"""By table and loop."""
 _AlarmStates = RootModel[dict[str, AlarmState]]
+_Meaning = RootModel[dict[str, str]]
 
 
 class StorageError(ReactorLoopError):
     """The disk is full or failing."""
 
 
-@contextmanager
-def claim_folder(folder: Path) -> Iterator[None]:
-    """Create the data folder and hold it against a second service. The lock dies with us."""
+class OtherFormatError(sqlite3.DatabaseError):
+    """The file is not of a format that this release reads."""
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether the file's contents are at fault, and not the disk, a lock or a permission."""
+    code: int | None = getattr(error, "sqlite_errorcode", None)
+    if code is None:  # Python's own complaint, about text that is not UTF-8
+        return isinstance(error, sqlite3.OperationalError | UnicodeDecodeError)
+    return code & 0xFF in _SIGNS_OF_DAMAGE
+
+
+def has_tables(database: sqlite3.Connection, version: int) -> bool:
+    """False for an empty database. One of another format is refused."""
+    (found,) = database.execute("PRAGMA user_version").fetchone()
+    if found not in (0, version):
+        raise OtherFormatError(f"it has format {found}, and this release reads {version}")
+    return bool(found)
+
+
+class SettingsStore:
+    """Holds the data folder against a second service, with a lock that dies with us.
+
+    Writes happen in order, on a thread of their own, and are on the disk when they return.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._path = folder / _FILE_NAME
+        ours = (_LOCK_NAME, _FILE_NAME, layout.FILE_NAME)
+        was_used = any(os.path.lexists(folder / name) for name in ours)
+        self._lock = _claim(folder)
+        self._why_missing = "the data folder holds no settings for this loop" if was_used else None
+        self._documents: _Documents = {}
+        """What the file is to hold."""
+        self.is_from_first_release = False
+        """That release stored a loop's settings only once they had changed."""
+        try:
+            self._load()
+        except (sqlite3.Error, OSError) as error:
+            self._lock.close()
+            raise BadInputError(
+                f"{self._path}: cannot open it: {error}; move it away, or choose another --data-dir"
+            ) from None
+        self._writer = ThreadPoolExecutor(1, "settings")
+
+    def loops(self) -> set[str]:
+        return {loop for table, loop in self._documents if table == "settings"}
+
+    def load(self, loop: str) -> Settings | None:
+        """None if there are none, or none that can be read."""
+        return self._parsed(Settings, "settings", loop)
+
+    def load_meaning(self, loop: str) -> Meaning | None:
+        meaning = self._parsed(_Meaning, "meanings", loop)
+        return meaning.root if meaning else None
+
+    def load_alarms(self, loop: str) -> dict[str, AlarmState]:
+        states = self._parsed(_AlarmStates, "alarms", loop)
+        return states.root if states else {}
+
+    def loss(self, loop: str) -> str | None:
+        """Why what is loaded is not how the loop was left, if it is not."""
+        if loop not in self.loops():
+            return self._why_missing
+        if self.load(loop) is None:
+            return "the stored settings are damaged"
+        if ("meanings", loop) in self._documents and self.load_meaning(loop) is None:
+            return "the stored units and tags are damaged"
+        if self._mark(loop).exists():
+            return "the last change of mode could not be stored"
+        return None
+
+    async def save(
+        self,
+        loop: str,
+        settings: Settings,
+        meaning: Meaning,
+        alarms: Mapping[str, AlarmState],
+        *,
+        is_probe: bool = False,
+    ) -> None:
+        """Have the file hold these. Only a probe of the disk writes what it holds already."""
+        texts = {
+            "settings": settings.model_dump_json(),
+            "alarms": _AlarmStates(dict(alarms)).model_dump_json(exclude_defaults=True),
+            "meanings": json.dumps(meaning),
+        }
+
+        def write() -> None:
+            self._write({(table, loop): text.encode() for table, text in texts.items()}, is_probe)
+            if self._mark(loop).exists():
+                self._mark(loop).unlink()
+
+        await self._in_order(write)
+
+    async def mark_out_of_date(self, loop: str) -> None:
+        """Keep a restart from resuming what is stored. An empty file fits on a full disk."""
+        await self._in_order(self._mark(loop).touch)
+
+    def close(self) -> None:
+        self._writer.shutdown()
+        self._lock.close()
+
+    def _mark(self, loop: str) -> Path:
+        return self._folder / f"{loop}.unstored"
+
+    def _parsed(self, schema: type[SchemaT], table: str, loop: str) -> SchemaT | None:
+        if (document := self._documents.get((table, loop))) is None:
+            return None
+        try:
+            return parse(schema, json.loads(document))
+        except (BadInputError, ValueError) as error:
+            log.warning("%s: cannot read the %s %r: %s", loop, table, document, error)
+            return None
+
+    async def _in_order(self, action: Callable[[], None]) -> None:
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._writer, action)
+        except (sqlite3.Error, OSError, BadInputError) as error:
+            raise StorageError(f"the settings cannot be stored: {error}") from None
+
+    def _load(self) -> None:
+        try:
+            self._documents, tables = self._read()
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            if not is_damage(error):
+                raise
+            self._why_missing = (
+                f"{_FILE_NAME} was damaged ({error}), and is now {self._set_aside()}"
+            )
+        else:
+            self.is_from_first_release = tables == ["settings", "alarms"]
+
+    def _read(self) -> tuple[_Documents, list[str]]:
+        """All that the file holds, and which of our tables it has."""
+        if not self._path.exists():
+            return {}, []
+        with closing(sqlite3.connect(self._path, BUSY_TIMEOUT_WALL_S)) as database:
+            has_tables(database, _FORMAT)
+            if database.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
+                raise sqlite3.OperationalError("it fails SQLite's integrity check")
+            names = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+            tables = [table for table in _TABLES if table in names]
+            return {
+                (table, loop): document
+                for table in tables
+                for loop, document in database.execute(
+                    f"SELECT loop, CAST(document AS BLOB) FROM {table}"
+                )
+            }, tables
+
+    def _write(self, changes: _Documents, is_probe: bool) -> None:
+        self._hold_folder()
+        found, wanted = self._read_if_ours(), self._documents | changes
+        if found == wanted and not is_probe:
+            return
+        with closing(sqlite3.connect(self._path, BUSY_TIMEOUT_WALL_S)) as database:
+            database.execute("PRAGMA journal_mode = DELETE")
+            database.execute("PRAGMA synchronous = EXTRA")
+            with database:
+                database.execute("BEGIN IMMEDIATE")
+                database.execute(f"PRAGMA user_version = {_FORMAT}")
+                for table in _TABLES:
+                    columns = "loop TEXT PRIMARY KEY, document TEXT NOT NULL"
+                    database.execute(f"CREATE TABLE IF NOT EXISTS {table} ({columns})")
+                for (table, loop), document in wanted.items() - found.items():
+                    sql = f"REPLACE INTO {table} VALUES (?, CAST(? AS TEXT))"
+                    database.execute(sql, (loop, document))
+        if self._documents and not found:
+            log.warning("%s was removed or replaced, and has been written again", self._path)
+        self._documents = wanted
+
+    def _read_if_ours(self) -> _Documents:
+        """A file that is not as we left it makes way: the running loops are the truth."""
+        try:
+            found, _ = self._read()
+            if not found or found == self._documents:
+                return found
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            if not (is_damage(error) or isinstance(error, OtherFormatError)):
+                raise
+        log.warning("%s was changed from outside, and is now %s", self._path, self._set_aside())
+        return {}
+
+    def _set_aside(self) -> str:
+        name = f"{_FILE_NAME}.{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}"
+        for suffix in ("", "-wal", "-shm", "-journal"):
+            with suppress(FileNotFoundError):
+                (self._folder / f"{_FILE_NAME}{suffix}").rename(self._folder / f"{name}{suffix}")
+        return name
+
+    def _hold_folder(self) -> None:
+        """A lock whose file has been removed keeps no one out, so it is taken again."""
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(self._lock.fileno()), (self._folder / _LOCK_NAME).stat()):
+                return
+        removed, self._lock = self._lock, _claim(self._folder)
+        removed.close()
+
+
+def _claim(folder: Path) -> TextIO:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / "lock").open("a")
+        lock = (folder / _LOCK_NAME).open("a")
     except OSError as error:
         raise BadInputError(
             f"cannot use the data folder {folder}: {error.strerror}; choose another with --data-dir"
         ) from None
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise BadInputError(
-                f"another controller is using the data folder {folder}; stop it, or choose "
-                "another with --data-dir"
-            ) from None
-        yield
-
-
-def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
-    """Open or create a database in WAL mode. One that we cannot read is left untouched."""
-    database = None
     try:
-        database = sqlite3.connect(path, _BUSY_TIMEOUT_WALL_S, check_same_thread=False)
-        (found,) = database.execute("PRAGMA user_version").fetchone()
-        if found not in (0, version):
-            raise sqlite3.DatabaseError(f"it has format {found}, and this release reads {version}")
-        if found == 0:
-            database.execute("PRAGMA auto_vacuum = INCREMENTAL")
-        database.execute("PRAGMA journal_mode = WAL")
-        if found == 0:
-            database.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT;")
-    except sqlite3.Error as error:
-        if database is not None:
-            database.close()
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        lock.close()
         raise BadInputError(
-            f"{path}: cannot open it: {error}; move it away, or choose another --data-dir"
+            f"another controller is using the data folder {folder}; stop it, or choose "
+            "another with --data-dir"
         ) from None
-    return database
-
-
-class SettingsStore:
-    """Writes happen in order, on a thread of their own, and are on the disk when they return."""
-
-    def __init__(self, folder: Path) -> None:
-        self._path = folder / "state.sqlite"
-        self._database = open_database(self._path, _FORMAT, _SCHEMA)
-        self._database.execute("PRAGMA synchronous = FULL")
-        self._writer = ThreadPoolExecutor(1, "settings")
-
-    def load(self, loop: str) -> Settings | None:
-        with located(f"{self._path}: loop {loop!r}"):
-            document = self._read("settings", loop)
-            return None if document is None else parse(Settings, document)
-
-    def load_alarms(self, loop: str) -> dict[str, AlarmState]:
-        with located(f"{self._path}: loop {loop!r}"):
-            return parse(_AlarmStates, self._read("alarms", loop) or {}).root
-
-    async def save(self, loop: str, settings: Settings) -> None:
-        await self._save("settings", loop, settings.model_dump_json())
-
-    async def save_alarms(self, loop: str, states: Mapping[str, AlarmState]) -> None:
-        document = _AlarmStates(dict(states)).model_dump_json(exclude_defaults=True)
-        await self._save("alarms", loop, document)
-
-    def close(self) -> None:
-        self._writer.shutdown()
-        self._database.close()
-
-    def _read(self, table: _Table, loop: str) -> object:
-        try:
-            query = self._database.execute(f"SELECT document FROM {table} WHERE loop = ?", [loop])
-            row = query.fetchone()
-            return None if row is None else json.loads(row[0])
-        except (sqlite3.Error, ValueError) as error:
-            raise BadInputError(f"cannot read its {table}: {error}") from None
-
-    async def _save(self, table: _Table, loop: str, document: str) -> None:
-        def write() -> None:
-            with self._database:
-                self._database.execute(f"REPLACE INTO {table} VALUES (?, ?)", [loop, document])
-
-        try:
-            await asyncio.get_running_loop().run_in_executor(self._writer, write)
-        except sqlite3.Error as error:
-            raise StorageError(f"the {table} cannot be stored: {error}") from None
+    return lock

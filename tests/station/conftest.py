@@ -7,12 +7,10 @@ import httpx
 import pytest
 
 from controller_service.config import HistoryConfig
-from controller_service.loop.commands import initial_settings
-from controller_service.loop.cycle import Start
 from controller_service.messages import Report, Timing
-from controller_service.station.desk import Desk
 from controller_service.station.history.historian import Historian
 from controller_service.station.rest.app import build_app
+from controller_service.station.service import ServedLoop, open_desks
 from controller_service.station.store import SettingsStore
 from reactor_core.signals import Quality, Reading
 from tests.support.loops import ClosedLoop, loop_setup
@@ -21,13 +19,14 @@ from tests.support.loops import ClosedLoop, loop_setup
 class Station:
     """A desk with its databases and routes. The test plays the control process."""
 
-    def __init__(self, folder, runner, **limits):
+    def __init__(self, folder, runner, setups, **limits):
         self.run = runner.run
-        setup = loop_setup()
         self.store = SettingsStore(folder)
         self.historian = Historian(folder, HistoryConfig(**limits))
-        self.desk = Desk(setup, initial_settings(setup), "", self.store, Start(), self.historian)
-        self.app = build_app({"reactor": self.desk}, asyncio.Event(), self.historian)
+        loops = [ServedLoop(setup, "") for setup in setups or [loop_setup()]]
+        self.desks = self.run(open_desks(loops, self.store, self.historian))
+        self.desk = next(iter(self.desks.values()))
+        self.app = build_app(self.desks, asyncio.Event(), self.historian)
         self._http = httpx.AsyncClient(
             transport=httpx.ASGITransport(self.app), base_url="http://127.0.0.1"
         )
@@ -50,6 +49,22 @@ class Station:
     def get(self, route, expect=200, **params):
         return self.request("GET", f"/api/v1/{route}", expect, params=params)
 
+    def put(self, route, expect=200, **body):
+        return self.request("PUT", f"/api/v1/loops/{self.desk.name}/{route}", expect, json=body)
+
+    def wait_for_alarm(self, alarm_id, words):
+        """Run the desk's own watch until it raises this alarm, with these words."""
+
+        async def raised():
+            watch = asyncio.create_task(self.desk.watch())
+            async with asyncio.timeout(30):
+                states = self.desk.alarms.states
+                while not (states[alarm_id].active and words in states[alarm_id].detail):
+                    await self.desk.changed()
+            watch.cancel()
+
+        self.run(raised())
+
     def close(self):
         self.historian.close()
         self.store.close()
@@ -57,13 +72,14 @@ class Station:
 
 @pytest.fixture
 def open_station(tmp_path):
-    """Each call closes the last station and starts another on the same folder."""
+    """Each call closes the last station and starts another on the same folder, after `between`."""
     opened = []
 
-    def start(**limits):
+    def start(*setups, between=lambda: None, **limits):
         while opened:
             opened.pop().close()
-        opened.append(Station(tmp_path, runner, **limits))
+        between()
+        opened.append(Station(tmp_path, runner, setups, **limits))
         return opened[0]
 
     with closing(asyncio.Runner()) as runner:

@@ -147,7 +147,7 @@ def test_format_1_opens_and_goes_on_with_other_signals(tmp_path, open_station):
     assert column(station, "pv.cB") == [1.0, 1.25, None, None]
     assert column(station, "quality.cB") == ["good", "stale", "bad", None]
     assert column(station, "pv.T") == [None, None, None, 300]
-    (event,) = station.get("events").json()
+    (event,) = station.get("events", kind="command").json()
     assert (event["text"], event["user"], event["accepted"]) == ("mode manual", "anna", True)
 
 

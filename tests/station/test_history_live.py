@@ -36,13 +36,13 @@ def wait_for_alarm(rig, alarm_id, is_active):
 
 
 def test_a_failing_disk_is_an_alarm_that_stops_nothing_and_passes(rig):
-    rig.put("mode", {"mode": "manual"})
     station = psutil.Process(rig.controller.process.pid)
     limits = station.rlimit(psutil.RLIMIT_FSIZE)
     station.rlimit(psutil.RLIMIT_FSIZE, (0, limits[1]))
     try:
         wait_for_alarm(rig, "storage_failure", True)
         rig.put("setpoints", {"cB": 1.0}, expect=503)
+        rig.put("mode", {"mode": "manual"})
         rig.put("outputs", {"d": 0.5})
         rig.wait_for_state(lambda state: state["outputs"]["d"] == 0.5)
         ack = rig.http.post("/api/v1/loops/reactor/alarms/storage_failure/ack")
@@ -53,11 +53,31 @@ def test_a_failing_disk_is_an_alarm_that_stops_nothing_and_passes(rig):
     wait_for_alarm(rig, "storage_failure", False)
     rig.put("mode", {"mode": "auto"})
     commands = rig.http.get("/api/v1/events", params={"kind": "command"}).json()
-    assert [(event["text"], event["accepted"]) for event in commands[:3]] == [
+    assert [(event["text"], event["accepted"]) for event in commands[:4]] == [
         ("mode auto", True),
         ("output d = 0.5", True),
+        ("mode manual", True),
         ("set-point cB = 1.0", False),
     ]
+
+
+def test_a_restart_on_a_full_disk_does_not_undo_manual(rig):
+    station = psutil.Process(rig.controller.process.pid)
+    station.rlimit(psutil.RLIMIT_FSIZE, (0, station.rlimit(psutil.RLIMIT_FSIZE)[1]))
+    rig.put("mode", {"mode": "manual"})
+    rig.controller.stop(signal.SIGKILL)
+    rig.start_controller("--log-format", "json")
+    rig.wait_for_mode("manual")
+    wait_for_alarm(rig, "settings_lost", True)
+    rig.put("mode", {"mode": "auto"})
+    wait_for_alarm(rig, "settings_lost", False)
+
+
+def test_a_removed_data_folder_comes_back_by_itself(rig):
+    rig.data_dir.rename(rig.folder / "removed")
+    wait_for(lambda: list(rig.data_dir.glob("state.sqlite")), "the settings to be written again")
+    wait_for(lambda: "removed or replaced" in rig.http.get("/api/v1/events").text, "the event")
+    wait_for(lambda: times_stored(rig), "new samples")
 
 
 def test_every_sample_is_stored_and_kill_9_loses_no_answered_command(rig):

@@ -16,6 +16,11 @@ def csv_pieces(columns: Sequence[str], chunks: Iterable[Iterable[Row]]) -> Itera
         yield _lines([_as_text(row.get(column)) for column in columns] for row in rows)
 
 
+def broken_off(cause: str) -> str:
+    """The last line of an export that could not be finished."""
+    return _lines([[f"INCOMPLETE: {cause}"]])
+
+
 def _lines(rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     csv.writer(text).writerows(rows)

@@ -16,6 +16,7 @@ from controller_service.station.events import Event
 from controller_service.station.history.layout import FILE_NAME, Sample
 from controller_service.station.history.queries import HistoryQueries
 from controller_service.station.history.writer import HistoryWriter, StampedEvent
+from controller_service.station.store import is_damage
 from reactor_core.errors import ReactorLoopError
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,8 @@ _BATCH_ROWS = 5000
 _BATCH_EVERY_WALL_S = 0.25
 _PRUNE_EVERY_WALL_S = 1.0
 _HUNG_AFTER_WALL_S = 10.0
+_ANNOUNCE_LOSS_WALL_S = 5.0
+_LOST = f"{FILE_NAME} was removed or replaced; what it held may be missing from the history"
 
 
 class Historian:
@@ -34,17 +37,18 @@ class Historian:
     def __init__(self, folder: Path, limits: HistoryConfig) -> None:
         self.path = folder / FILE_NAME
         self.queries = HistoryQueries(self.path)
+        self._file = self.queries.file
         self.dropped = 0
         """Samples and events for which the queue had no room."""
         self._limits = limits
         self._failure: str | None = None
         self._writer: HistoryWriter | None = None
-        # The event loop only appends to these lists, and the thread only removes from their fronts.
+        # These lists are only appended to, and only the thread removes from their fronts.
         self._samples: list[Sample] = []
         self._events: list[StampedEvent] = []
         self._flushes: list[Future[None]] = []
         self._loops_with_gaps: set[str] = set()
-        self._prune_at = 0.0
+        self._prune_at = self._announce_loss_until = 0.0
         self._round_began = time.monotonic()
         self._is_closing = False
         self._wake = threading.Event()
@@ -56,7 +60,8 @@ class Historian:
     def failure(self) -> str | None:
         if time.monotonic() - self._round_began > _HUNG_AFTER_WALL_S:
             return "the history cannot be stored: the disk does not answer"
-        return self._failure
+        loss = _LOST if time.monotonic() < self._announce_loss_until else None
+        return self._failure or self._file.damage or loss
 
     @property
     def waiting(self) -> int:
@@ -116,6 +121,8 @@ class Historian:
         try:
             failure = self._store()
         except (sqlite3.Error, OSError, ReactorLoopError) as error:
+            if is_damage(error):
+                return str(self._file.note_damage(error))
             return f"the history cannot be stored: {error}"
         except Exception as error:  # a fault of ours must raise the alarm too
             if self._failure is None:
@@ -125,12 +132,9 @@ class Historian:
         return failure if failure or has_work or self.waiting else self._failure
 
     def _store(self) -> str | None:
-        writer = self._writer = self._writer or HistoryWriter(self.path)
+        writer = self._open_writer()
         if time.monotonic() >= self._prune_at:
-            if writer.prune(self._limits):
-                self._wake.set()
-            else:
-                self._prune_at = time.monotonic() + _PRUNE_EVERY_WALL_S
+            self._prune(writer)
         # Samples leave the last of the disk to the settings and the event log.
         has_room = shutil.disk_usage(self.path.parent).free >= self._limits.keep_free_mb * 1e6
         events, to_go = self._events[:], len(self._samples) if has_room else 0
@@ -142,3 +146,27 @@ class Historian:
         if not has_room:
             return f"samples are not stored: less than {self._limits.keep_free_mb:g} MB is free"
         return None
+
+    def _open_writer(self) -> HistoryWriter:
+        if self._writer is not None and self._writer.has_lost_its_file():
+            lost, self._writer = self._writer, None
+            self._file.generation += 1
+            self._announce_loss_until = time.monotonic() + _ANNOUNCE_LOSS_WALL_S
+            log.warning(_LOST)
+            self.add_event(Event("service", None, _LOST))
+            lost.abandon()
+        if self._writer is None:
+            self._writer = HistoryWriter(self.path)
+            self._file.damage = None
+        return self._writer
+
+    def _prune(self, writer: HistoryWriter) -> None:
+        try:
+            if writer.prune(self._limits):
+                self._wake.set()
+                return
+        except sqlite3.Error as error:
+            if not is_damage(error):
+                raise
+            self._file.note_damage(error)  # among old samples, it need not keep new ones out
+        self._prune_at = time.monotonic() + _PRUNE_EVERY_WALL_S

@@ -12,8 +12,14 @@ from typing import NamedTuple, TypeVar
 
 from controller_service.station.events import EventKind
 from controller_service.station.history import layout
-from controller_service.station.history.export import csv_pieces
-from controller_service.station.history.reading import HistoryFile, Row, Span, all_columns
+from controller_service.station.history.export import broken_off, csv_pieces
+from controller_service.station.history.reading import (
+    HistoryFile,
+    Row,
+    Span,
+    StoredRow,
+    all_columns,
+)
 from controller_service.station.history.thinning import thin
 from controller_service.station.store import StorageError
 from reactor_core.errors import BadInputError
@@ -22,7 +28,6 @@ from reactor_core.signals import Quality
 MAX_QUERIES = 32
 _THREADS = 3
 _NO_LIMIT = 2**62
-_EVENT_COLUMNS = ("id", "kind", "loop", "text", "user", "address", "channel", "refusal", "alarm")
 
 ResultT = TypeVar("ResultT")
 
@@ -57,7 +62,7 @@ class Point(NamedTuple):
 
 class HistoryQueries:
     def __init__(self, path: Path) -> None:
-        self._file = HistoryFile(path)
+        self.file = HistoryFile(path)
         self._threads = ThreadPoolExecutor(_THREADS, "history-query")
         self._open = 0
 
@@ -70,9 +75,14 @@ class HistoryQueries:
     ) -> AsyncIterator[str]:
         """CSV in pieces: every row, in constant memory, unless `points` is given."""
         if points is None:
-            spans = await self._ask(lambda: self._file.spans(loop, *period.bounds_us()))
-            chunks = (map(span.decode, rows) for span in spans for rows in self._file.chunks(span))
-            return self._stream(csv_pieces(all_columns(spans), chunks))
+            generation = self.file.generation
+            spans = await self._ask(lambda: self.file.spans(loop, *period.bounds_us()))
+            # All is read once beforehand, while damage can still be answered with a refusal.
+            trial = self._chunks(spans, generation)
+            while await self._ask(lambda: next(trial, None)):
+                pass
+            rows = (map(span.decode, rows) for span, rows in self._chunks(spans, generation))
+            return self._stream(csv_pieces(all_columns(spans), rows))
         trend = await self.trend(loop, period, points)
         return self._stream(csv_pieces(trend.columns, [trend.rows]))
 
@@ -85,7 +95,7 @@ class HistoryQueries:
         """
 
         def read() -> list[Point]:
-            spans = self._file.spans(loop, *period.bounds_us())
+            spans = self.file.spans(loop, *period.bounds_us())
             spans = [span for span in spans if column in span.columns]
             found: list[Point] = []
             # Spans overlap in UTC only where the clock has stepped back.
@@ -111,24 +121,31 @@ class HistoryQueries:
         before: int | None = None,
     ) -> list[Row]:
         """The newest first. `before` is an id, to page with."""
-        sql = (
-            f"SELECT utc_us, {', '.join(_EVENT_COLUMNS)} FROM events WHERE id < ?1"
+        selection = (
+            "WHERE id < ?1"
             " AND utc_us BETWEEN ?2 AND ?3 AND (?4 IS NULL OR loop = ?4 OR loop IS NULL)"
             " AND (?5 IS NULL OR kind = ?5) ORDER BY id DESC LIMIT ?6"
         )
         parameters = (before or _NO_LIMIT, *period.bounds_us(), loop, kind, limit)
-        found = await self._ask(lambda: self._file.select(sql, parameters))
-        return [
-            {"utc": layout.iso_time(utc_us), **dict(zip(_EVENT_COLUMNS, rest, strict=True))}
-            for utc_us, *rest in found
-        ]
+        return await self._ask(lambda: self.file.events(selection, parameters))
+
+    def was_left_alone(self, loop: str) -> bool:
+        """Whether the loop has run, with no command accepted and no failsafe. This blocks."""
+        return bool(
+            self.file.select(
+                "SELECT 1 FROM segments WHERE loop = ?1 AND NOT EXISTS (SELECT 1 FROM events"
+                " WHERE loop = ?1 AND (kind = 'command' AND refusal IS NULL OR alarm = 'failsafe'))"
+                " LIMIT 1",
+                [loop],
+            )
+        )
 
     async def has_events(self, loop: str) -> bool:
         sql = "SELECT 1 FROM events WHERE loop = ? LIMIT 1"
         return bool(await self._ask(lambda: self._file.select(sql, (loop,))))
 
     def close(self) -> None:
-        self._file.is_closed = True
+        self.file.is_closed = True
         self._threads.shutdown(cancel_futures=True)
 
     async def _ask(self, question: Callable[[], ResultT]) -> ResultT:
@@ -142,20 +159,32 @@ class HistoryQueries:
 
     async def _stream(self, pieces: Iterator[str]) -> AsyncIterator[str]:
         event_loop = asyncio.get_running_loop()
-        while piece := await event_loop.run_in_executor(self._threads, next, pieces, ""):
-            yield piece
+        try:
+            while piece := await event_loop.run_in_executor(self._threads, next, pieces, ""):
+                yield piece
+        except StorageError as error:
+            yield broken_off(str(error))
+            raise  # the transfer must fail too, or a client would take it for complete
+
+    def _chunks(self, spans: list[Span], generation: int) -> Iterator[tuple[Span, list[StoredRow]]]:
+        for span in spans:
+            for rows in self.file.chunks(span):
+                if self.file.generation == generation:
+                    yield span, rows
+        if self.file.generation != generation:
+            raise StorageError(f"{layout.FILE_NAME} was removed or replaced during the export")
 
     def _trend(self, loop: str, period: Period, points: int) -> Trend:
-        spans = self._file.spans(loop, *period.bounds_us())
-        count = sum(map(self._file.count, spans))
+        spans = self.file.spans(loop, *period.bounds_us())
+        count = sum(map(self.file.count, spans))
         columns = all_columns(spans)
         unknown = dict.fromkeys(columns)
-        kept = thin(self._file, spans, count, points)
+        kept = thin(self.file, spans, count, points)
         return Trend(columns, [unknown | span.decode(row) for _, span, row in kept], count)
 
     def _points(self, span: Span, column: str, newest_first: bool) -> Iterator[Point]:
         place = span.columns.index(column)
-        for rows in self._file.chunks(span, newest_first):
+        for rows in self.file.chunks(span, newest_first):
             for utc_us, _, _, _, _, qualities, numbers in rows:
                 value = span.values(numbers)[place]
                 if place < len(qualities):

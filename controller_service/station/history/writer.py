@@ -4,6 +4,7 @@ import json
 import sqlite3
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from controller_service.config import HistoryConfig
 from controller_service.station.events import Event, bounded
 from controller_service.station.history import layout, retention
 from controller_service.station.history.layout import Sample
-from controller_service.station.store import open_database
+from controller_service.station.store import BUSY_TIMEOUT_WALL_S, has_tables
 
 _CLOCK_STEP_US = 10_000_000
 _LONGEST_NAME = 100
@@ -44,15 +45,42 @@ class _Segment:
 
 class HistoryWriter:
     def __init__(self, path: Path) -> None:
-        self._database = open_database(path, layout.FORMAT, layout.SCHEMA)
+        self._path = path
+        self._database = sqlite3.connect(path, BUSY_TIMEOUT_WALL_S)
         self._segments: dict[str, _Segment] = {}
         try:
-            self._database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
+            _prepare(self._database)
             uptime_us = retention.last_uptime_us(self._database)
         except sqlite3.Error:
             self.close()
             raise
+        self._inodes = {file: _inode(file) for file in self._files()}
+        self._size = path.stat().st_size
         self._uptime_lead_us = uptime_us - time.monotonic_ns() // 1000
+
+    def has_lost_its_file(self) -> bool:
+        """Whether it was removed, replaced or cut short, which SQLite does not notice."""
+        if any(_inode(file) != inode for file, inode in self._inodes.items()):
+            return True
+        return self._path.stat().st_size < self._size
+
+    def abandon(self) -> None:
+        """Close, without letting our write-ahead log reach a file that it does not belong to."""
+        path, *logs = self._files()
+        is_in_place = _inode(path) == self._inodes[path]
+        is_overwritten = is_in_place and all(_inode(log) == self._inodes[log] for log in logs)
+        if is_overwritten:
+            # Closing would write the log into the file, unless that has moved.
+            aside = path.rename(path.with_name(f"{path.name}.closing"))
+            self.close()
+            aside.rename(path)
+        else:
+            with suppress(sqlite3.Error):  # so that a file that was moved away is complete
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            self.close()
+        for log in logs:
+            if _inode(log) == self._inodes[log]:
+                log.unlink(missing_ok=True)
 
     def write(self, samples: Sequence[Sample], events: Sequence[StampedEvent]) -> None:
         """All or nothing. Samples survive the end of the process, and events a power cut too."""
@@ -67,15 +95,31 @@ class HistoryWriter:
         except sqlite3.Error:
             self._segments.clear()  # they may have been rolled back
             raise
+        finally:
+            self._note_size()
 
     def prune(self, limits: HistoryConfig) -> bool:
         """Drop a little of what is beyond the limits, and say whether there may be more."""
         uptime_us = time.monotonic_ns() // 1000 + self._uptime_lead_us
         in_use = [segment.id for segment in self._segments.values()]
-        return retention.prune(self._database, limits, uptime_us, in_use)
+        try:
+            return retention.prune(self._database, limits, uptime_us, in_use)
+        finally:
+            self._note_size()
 
     def close(self) -> None:
         self._database.close()
+
+    def _note_size(self) -> None:
+        """Our own commits shrink the file too, but only to the pages that it is to have."""
+        with suppress(FileNotFoundError, sqlite3.Error):
+            size = self._path.stat().st_size
+            needed = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+            if size >= self._size or (size,) == self._database.execute(needed).fetchone():
+                self._size = size
+
+    def _files(self) -> list[Path]:
+        return [Path(f"{self._path}{suffix}") for suffix in ("", "-wal", "-shm")]
 
     def _write_samples(self, samples: Sequence[Sample]) -> None:
         rows, ends = [], {}
@@ -117,6 +161,25 @@ class HistoryWriter:
             event.refusal and bounded(event.refusal),
             event.alarm,
         )
+
+
+def _prepare(database: sqlite3.Connection) -> None:
+    """A file that we cannot read is left untouched."""
+    is_new = not has_tables(database, layout.FORMAT)
+    if is_new:
+        database.execute("PRAGMA auto_vacuum = INCREMENTAL")
+    database.execute("PRAGMA journal_mode = WAL")
+    database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
+    if is_new:
+        version = f"PRAGMA user_version = {layout.FORMAT}"
+        database.executescript(f"BEGIN; {layout.SCHEMA}; {version}; COMMIT;")
+
+
+def _inode(path: Path) -> int | None:
+    try:
+        return path.stat().st_ino
+    except FileNotFoundError:
+        return None
 
 
 def _short(name: str | None) -> str | None:

@@ -25,7 +25,11 @@ STATUS_OF_QUALITY: Mapping[Quality, Status] = {
 }
 _OFFLINE = Qualified(None, ua.StatusCodes.BadNoCommunication)
 _NOT_AVAILABLE = Qualified(None, ua.StatusCodes.BadNoDataAvailable)
-_JUDGED_BY_THE_STATION = (conditions.CONTROL_SILENT, conditions.STORAGE_FAILURE)
+_JUDGED_BY_THE_STATION = (
+    conditions.CONTROL_SILENT,
+    conditions.SETTINGS_LOST,
+    conditions.STORAGE_FAILURE,
+)
 _JUDGED_WITHOUT_A_PLANT = (alarm_ids.CONNECTION_LOST, alarm_ids.WRITE_REFUSED, alarm_ids.FAILSAFE)
 _OF_A_MEASUREMENT = ("high", "low", "deviation")
 
