@@ -46,6 +46,10 @@ class LiveProcess:
     def speed(self) -> float:
         return 0.0 if self.paused else self._speed
 
+    @property
+    def longest_step_s(self) -> float:
+        return MAX_STEPS_PER_CALL * self.process.plant.max_step_s
+
     def reset(self, start: RunStart | None = None) -> None:
         """Begin a new run, at the same speed and paused if this one was."""
         setup = self._setup
@@ -100,7 +104,7 @@ class LiveProcess:
 
     def step(self, duration_s: float) -> Iterator[None]:
         """Advance a paused plant as an offline run would, yielding after each slice."""
-        longest_s = MAX_STEPS_PER_CALL * self.process.plant.max_step_s
+        longest_s = self.longest_step_s
         if not 0 < duration_s <= longest_s:
             raise BadInputError(
                 f"seconds must be above 0 and at most {longest_s:g}, not {duration_s:g}"

@@ -7,13 +7,15 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from asyncua import ua
 
-from plant_emulator.config import RunStart
+from plant_emulator.config import MAX_SPEED, MIN_SPEED, RunStart
 from plant_emulator.faults import Fault
 from plant_emulator.live import LiveProcess
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse
 from reactor_core.opcua import plant_tags as ids
+from reactor_core.opcua.guard import snapped
 from reactor_core.opcua.handler import CallRefusedError
+from reactor_core.signals import by_name
 
 _log = logging.getLogger(__name__)
 
@@ -57,14 +59,14 @@ async def _start(live: LiveProcess, text: str) -> None:
 
 
 async def _set_speed(live: LiveProcess, speed: float) -> None:
-    live.set_pace(speed=speed)
+    live.set_pace(speed=snapped(speed, MIN_SPEED, MAX_SPEED))
     _log.info("Speed set to %g", speed)
 
 
 async def _step(live: LiveProcess, seconds: float) -> None:
     if not live.paused:
         raise CallRefusedError(ua.StatusCodes.BadInvalidState, "the plant is not paused")
-    for _ in live.step(seconds):
+    for _ in live.step(snapped(seconds, live.longest_step_s)):
         await asyncio.sleep(0)
 
 
@@ -80,6 +82,8 @@ async def _clear_faults(live: LiveProcess) -> None:
 
 
 async def _ramp_parameter(live: LiveProcess, name: str, value: float, ramp_s: float) -> None:
+    if signal := by_name(live.process.plant.parameter_signals()).get(name):
+        value = snapped(value, signal.low, signal.high)
     live.process.set_parameters({name: value}, ramp_s)
     _log.info("Ramping %s to %g over %g s", name, value, ramp_s)
 

@@ -9,7 +9,7 @@ from plant_emulator.process import Process
 from plant_emulator.watchdog import Refusal, WriteRefusedError
 from reactor_core.errors import BadInputError
 from reactor_core.opcua import plant_tags as ids
-from reactor_core.opcua.guard import status_name
+from reactor_core.opcua.guard import snapped, status_name
 from reactor_core.opcua.handler import Status, WriteRequest
 from reactor_core.plant import Plant
 
@@ -32,7 +32,7 @@ class Writes:
 
     def apply(self, process: Process, request: WriteRequest) -> dict[str, Status]:
         """Act on the request, and return the status of each value refused."""
-        numbers = {tag: value for tag, value in request.values.items() if isinstance(value, float)}
+        numbers = _numbers(process, request)
         if request.refused:
             reasons = (f"{tag}: {status_name(status)}" for tag, status in request.refused.items())
             self._complain(request, "; ".join(reasons))
@@ -72,3 +72,14 @@ class Writes:
         if complaint != self._last_complaint:
             self._last_complaint = complaint
             _log.warning("%s", complaint)
+
+
+def _numbers(process: Process, request: WriteRequest) -> dict[str, float]:
+    """Rounding to a Float must not put a heartbeat ahead of the plant, or before the last one."""
+    last_s = process.watchdog.heartbeat_s
+    marks = {ids.HEARTBEAT: [process.time_s] if last_s is None else [process.time_s, last_s]}
+    return {
+        tag: snapped(value, *marks.get(tag, ()))
+        for tag, value in request.values.items()
+        if isinstance(value, float)
+    }

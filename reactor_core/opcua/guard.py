@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 from asyncua import ua
 
 from reactor_core.access import Role, User
@@ -27,6 +28,24 @@ class ItemRefusedError(Exception):
         self.status = status
 
 
+class Single(float):
+    """A number that came as a Float, and so stands for every Double that rounds to that Float.
+
+    Its value is the shortest decimal among those: 1.2, not 1.2000000476837158.
+    """
+
+
+def snapped(value: float, *marks: float) -> float:
+    """The first mark that a Float cannot tell from the value; else the value. A Double is exact.
+
+    Whoever judges a client's number against a limit snaps it to that limit first.
+    """
+    if isinstance(value, Single):
+        with np.errstate(over="ignore"):  # a limit may lie beyond every Float
+            value = next((mark for mark in marks if np.float32(mark) == np.float32(value)), value)
+    return float(value)
+
+
 def status_name(status: Status) -> str:
     return str(ua.StatusCode(ua.UInt32(status)).name)
 
@@ -49,6 +68,8 @@ def written_value(tag: Tag, item: ua.WriteValue, user: User) -> Value:
         reason = "a write may have no index range, and no status but Good"
         raise ItemRefusedError(ua.StatusCodes.BadWriteNotSupported, reason)
     value = _scalar(tag.type, item.Value.Value)
+    if isinstance(value, Single) and tag.limits:
+        value = Single(snapped(value, *tag.limits))  # the handler may know of narrower limits
     if isinstance(value, float):
         _check_range(tag, value)
     return value
@@ -94,4 +115,6 @@ def _scalar(wanted: DataType, variant: ua.Variant | None) -> Value:
         return text
     if not math.isfinite(variant.Value):
         raise ItemRefusedError(ua.StatusCodes.BadOutOfRange, f"{variant.Value} is not finite")
+    if variant.VariantType is ua.VariantType.Float:
+        return Single(str(np.float32(variant.Value)))
     return float(variant.Value)

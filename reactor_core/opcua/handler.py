@@ -34,7 +34,10 @@ class WriteRequest(NamedTuple):
 
     client: Client
     values: Mapping[str, Value]
-    """Those that passed the guard: of the tag's type, finite and within its limits."""
+    """Those that passed the guard: of the tag's type, finite and within its limits.
+
+    Pass a number through `guard.snapped` before judging it against any other limit.
+    """
     is_intact: bool
     """Whether every item of the request passed."""
     refused: Mapping[str, Status]

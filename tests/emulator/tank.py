@@ -22,6 +22,7 @@ class Tank(Plant):
     gain: float = parameter(1.0, "", 0.0, 10.0)
     leak: float = parameter(0.0, "1/s", 0.0, 1.0)
     defect: float = parameter(0.0, "", 0.0, 3.0, "1 raises, 2 overflows, 3 spoils the output")
+    tilt: float = parameter(0.5, "", 0.1 * 3, 2 / 3, "No effect; no Float equals its limits")
 
     @model_validator(mode="after")
     def _is_consistent(self):

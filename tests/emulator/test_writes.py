@@ -3,14 +3,17 @@
 import math
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 from asyncua import ua
 
+from plant_emulator.config import MIN_SPEED
 from reactor_core.opcua.nodes import node_id
 from tests.emulator.peers import Forwarder, Peer, item, wait_until
 
 FLOW, STIRRER, GAIN = "Inputs.flow", "Inputs.stirrer", "Sim.Parameters.gain"
 HEARTBEAT, TRIPPED = "Watchdog.Heartbeat", "Watchdog.Tripped"
+TILT = "Sim.Parameters.tilt"
 GOOD = "Good"
 
 
@@ -133,3 +136,49 @@ def test_there_is_no_administrator(peer, background, tank_port):
     with pytest.raises(ua.uaerrors.BadServiceUnsupported):
         peer.run(peer.client.uaclient.register_server(ua.RegisteredServer()))
     assert peer.status(FLOW) == GOOD
+
+
+def single(value):
+    return ua.DataValue(ua.Variant(value, ua.VariantType.Float))
+
+
+def test_a_float_is_read_as_its_shortest_decimal(peer):
+    assert peer.write({FLOW: single(1.2)}) == [GOOD]
+    assert peer.value("Applied.flow") == 1.2
+
+
+def test_a_float_at_a_limit_is_the_limit_and_the_next_float_is_refused(peer):
+    for limit in (2 / 3, 0.1 * 3):
+        assert peer.write({TILT: single(limit), HEARTBEAT: 0.0}) == [GOOD] * 2
+        assert peer.value(TILT) == limit
+    beyond = float(np.nextafter(np.float32(2 / 3), np.float32(1)))
+    for value in (single(beyond), float(np.float32(2 / 3)), single(math.inf)):
+        assert peer.write({TILT: value}) == ["BadOutOfRange"]
+
+
+def test_a_heartbeat_sent_as_a_float_is_neither_ahead_nor_overtaken(peer):
+    peer.do("Sim.Step", 2 / 3)  # as a Float it is more
+    assert peer.write({FLOW: 1.0, HEARTBEAT: single(2 / 3)}) == [GOOD] * 2
+    assert peer.value(HEARTBEAT) == 2 / 3
+    assert peer.write({HEARTBEAT: single(0.666667)}) == ["BadOutOfRange"]
+
+    peer.do("Sim.Step", 1 / 6)  # and this is less
+    answered_s = peer.value("Status.Time_s")
+    assert peer.write({HEARTBEAT: answered_s}) == [GOOD]
+    peer.do("Sim.Step", 1)
+    assert peer.write({HEARTBEAT: single(answered_s)}) == [GOOD]
+    assert peer.write({HEARTBEAT: single(0.833333)}) == ["BadInvalidTimestamp"]
+
+
+def test_a_method_takes_a_float_at_a_limit(peer):
+    def call(method, *arguments):
+        variants = [ua.Variant(a) if isinstance(a, str) else single(a).Value for a in arguments]
+        request = ua.CallMethodRequest(node_id("Sim"), node_id(method), variants)
+        return peer.run(peer.client.uaclient.call([request]))[0].StatusCode.name
+
+    assert call("Sim.SetSpeed", MIN_SPEED) == GOOD
+    assert call("Sim.RampParameter", "tilt", 2 / 3, 0.0) == GOOD
+    assert peer.value(TILT) == 2 / 3
+    assert call("Sim.RampParameter", "tilt", 0.666667, 0.0) == "BadInvalidArgument"
+    assert call("Sim.Step", 0.6) == GOOD
+    assert peer.value("Status.Time_s") == 0.6

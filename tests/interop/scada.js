@@ -5,6 +5,7 @@ import { writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import {
   AttributeIds,
+  DataType,
   MessageSecurityMode,
   OPCUACertificateManager,
   OPCUAClient,
@@ -64,9 +65,9 @@ async function read(session, path) {
   return { node: nodeId.value, value: value.value, status: statusCode.name };
 }
 
-async function write(session, path, value) {
+async function write(session, path, value, sentAs) {
   const nodeId = await browse(session, path);
-  const dataType = await session.getBuiltInDataType(nodeId);
+  const dataType = sentAs ?? (await session.getBuiltInDataType(nodeId));
   const content = { value: { dataType, value } };
   return (await session.write({ nodeId, attributeId: AttributeIds.Value, value: content })).name;
 }
@@ -85,10 +86,12 @@ async function watch(subscription, path) {
 }
 
 async function operate(session, subscription) {
+  const floatAtLimit = await write(session, "reactor/Setpoints/cB", 1.2, DataType.Float);
   const setpoints = await watch(subscription, "reactor/Setpoints/cB");
   const modes = await watch(subscription, "reactor/ActualMode");
   const measurements = await watch(subscription, "reactor/Measurements/cB");
   const writes = {
+    floatAtLimit,
     tooHigh: await write(session, "reactor/Setpoints/cB", 5),
     setpoint: await write(session, "reactor/Setpoints/cB", 1.15),
     mode: await write(session, "reactor/Mode", 0),

@@ -54,12 +54,13 @@ def check_the_visit(rig, seen, user, design_status):
     }
     assert (seen["range"], seen["unit"]) == ({"low": 0.9, "high": 1.2}, "mol/L")
     assert seen["writes"] == {
+        "floatAtLimit": "Good",
         "tooHigh": "BadOutOfRange",
         "setpoint": "Good",
         "mode": "Good",
         "design": design_status,
     }
-    assert seen["setpoints"] == [1.1, 1.15]
+    assert seen["setpoints"] == [1.2, 1.15]
     assert seen["modes"][-1] == 0
     assert len(set(seen["measurements"])) > 1
     assert seen["acknowledgement"] == {"status": "Good", "by": user}

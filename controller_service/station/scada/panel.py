@@ -15,6 +15,7 @@ from controller_service.station.scada.display import Display
 from controller_service.station.store import StorageError
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse
+from reactor_core.opcua.guard import snapped
 from reactor_core.opcua.handler import Client, Status
 from reactor_core.opcua.tags import Value
 
@@ -30,6 +31,8 @@ class Panel:
 
     async def write(self, client: Client, tag_id: str, value: Value) -> Status:
         _, group, name = ids.split_id(tag_id)
+        if isinstance(value, float):
+            value = snapped(value, *self._present_limits(group, name))
         try:
             await self.desk.submit(_command(group, name, value), actor_of(client))
         except (BadInputError, StorageError) as error:
@@ -50,6 +53,11 @@ class Panel:
 
     def _show_refusal(self, node: str, reason: str) -> None:
         self.display.last_refusal = bounded(f"{node}: {reason}")
+
+    def _present_limits(self, group: str, name: str) -> tuple[float, ...]:
+        """The active design may accept less than a set-point's tag says."""
+        signal = accepted_setpoints(self.desk.setup, self.desk.settings).get(name)
+        return (signal.low, signal.high) if signal and group == ids.SETPOINTS else ()
 
     def _is_offered(self, group: str, name: str) -> bool:
         """There are tags for what any design offers, and the active one may offer less."""
