@@ -12,6 +12,7 @@ from reactorloop.bench.scenario import MAX_SAMPLES
 from reactorloop.studies.spreadsheet import Sheet
 
 TIME = "time_s"
+IS_SAMPLE = "is_sample"
 
 
 class Row(NamedTuple):
@@ -25,6 +26,16 @@ class Row(NamedTuple):
     estimates: dict[str, float]
     outputs: dict[str, float]
     follows_outage: bool
+    applied: dict[str, float]
+    """The read-backs before this row's outputs were written. Those not known are left out."""
+    is_sample: bool
+    """False for news from between two samples. True unless the file says otherwise."""
+
+
+def _is_early(row: Row, last: Row) -> bool:
+    """News may share its time with a sample."""
+    are_samples = row.is_sample and last.is_sample
+    return row.time_s <= last.time_s if are_samples else row.time_s < last.time_s
 
 
 class Recording:
@@ -41,7 +52,7 @@ class Recording:
             raise BadInputError(
                 f"it has no column {', '.join(missing)}; is it from {setup.folder.name}?"
             )
-        self._plain = self._columns("", [TIME, "mode", "actual_mode", "run", "design"])
+        self._plain = self._columns("", [TIME, "mode", "actual_mode", "run", "design", IS_SAMPLE])
         self.is_history = "actual_mode" in self._plain
         """There `mode` is the requested one."""
         self._mode = self._plain["actual_mode" if self.is_history else "mode"]
@@ -51,10 +62,12 @@ class Recording:
         self._qualities = self._columns("quality.", setup.measurements)
         self._estimates = self._columns("est.", states)
         self._outputs = self._columns("out.", setup.outputs)
+        self._applied = self._columns("applied.", setup.outputs)
 
     def __iter__(self) -> Iterator[Row]:
-        """The samples, in order. Rows in which the loop was offline are no samples."""
+        """The rows, in order, but for those in which the loop was offline."""
         last: Row | None = None
+        acting: dict[str, float] = {}
         was_offline = False
         for count, cells in enumerate(self._sheet.rows(), 1):
             if count > MAX_SAMPLES:
@@ -64,7 +77,9 @@ class Recording:
                 was_offline = True
                 continue
             row = self._row(cells, mode, was_offline)
-            if last and not was_offline and row.run_id == last.run_id and row.time_s <= last.time_s:
+            if not self.is_history:  # `simulate` gives what acts from a row to the next
+                row, acting = row._replace(applied=acting), row.applied
+            if last and not was_offline and row.run_id == last.run_id and _is_early(row, last):
                 problem = "is not later than the row before; keep the rows in the order of time"
                 raise self._sheet.refusal(cells, self._plain[TIME], problem)
             last, was_offline = row, False
@@ -91,6 +106,8 @@ class Recording:
             self._numbers(cells, self._estimates),
             self._numbers(cells, self._outputs, self._setup.outputs),
             follows_outage,
+            self._numbers(cells, self._applied),
+            IS_SAMPLE not in text or self._sheet.number(cells, self._plain[IS_SAMPLE]) != 0,
         )
 
     def _columns(self, prefix: str, names: Iterable[str]) -> dict[str, int]:

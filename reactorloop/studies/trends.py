@@ -27,7 +27,13 @@ LAYOUT = {
 }
 MOST_EVENTS = 200
 
-_MODE_COLOURS = {"auto": "#cfe3d6", "manual": "#7fb2dd", "hold": "#f0bd4f", "failsafe": ALARM}
+_MODE_COLOURS = {
+    "auto": "#cfe3d6",
+    "manual": "#7fb2dd",
+    "hold": "#f0bd4f",
+    "failsafe": ALARM,
+    "tracking": "#9a7fc4",
+}
 _MOST_EVENT_LINES = 40
 _FLAT = 1e-9
 """In spans of a signal."""

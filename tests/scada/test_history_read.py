@@ -22,7 +22,8 @@ def _recorded(served):
     stage.sample()
     for second, value in enumerate(VALUES):
         reading = Reading(value, Quality.BAD if value is None else Quality.GOOD)
-        stage.sample(utc=at(second).timestamp(), measurements={"cB": reading})
+        applied = {} if value is None else {"d": value / 2}
+        stage.sample(utc=at(second).timestamp(), measurements={"cB": reading}, applied=applied)
     stage.flush()
 
 
@@ -40,6 +41,12 @@ def pages(peer, *period):
         found.append([value.Value.Value for value in result.HistoryData.DataValues])
         point = result.ContinuationPoint
     return found
+
+
+def test_read_backs_have_a_history(peer):
+    found = peer.run(peer.node("reactor.Applied.d").read_raw_history(at(0), at(60)))
+    assert [value.Value.Value for value in found] == [v and v / 2 for v in VALUES]
+    assert [value.StatusCode.is_good() for value in found] == [v is not None for v in VALUES]
 
 
 def test_values_come_with_their_times_and_statuses(peer):

@@ -16,6 +16,7 @@ from tests.support.cli import cli
 
 SETPOINT, OUTPUT, MODE = "reactor.Setpoints.cB", "reactor.Outputs.d", "reactor.Mode"
 MEASUREMENT, REFUSAL = "reactor.Measurements.cB", "reactor.LastRefusal"
+APPLIED = "reactor.Applied.d"
 
 
 def test_every_tag_is_in_the_tree_with_its_type_and_both_timestamps(peer, stage):
@@ -147,6 +148,37 @@ def test_a_refusal_is_coded_worded_and_logged_and_changes_nothing(
     wait_until(lambda: refusals[-1].startswith(f"{tag}: ") and words in refusals[-1])
     assert words in stage.events()[0]["refusal"]
     assert (peer.read(tag), stage.desk.settings, len(heard)) == (before, settings, 1)
+
+
+def write_float(peer, tag, value):
+    return peer.send(item(tag, ua.DataValue(ua.Variant(value, ua.VariantType.Float))))[0]
+
+
+@pytest.mark.parametrize("limit", [0.9, 1.2])
+def test_a_float_at_a_limit_is_that_limit(peer, stage, limit):
+    assert write_float(peer, SETPOINT, limit) == "Good"
+    assert stage.desk.settings.setpoints == {"cB": limit}
+    assert write_float(peer, SETPOINT, 1.2000002) == "BadOutOfRange"
+    assert "1.2000002 is outside 0.9 to 1.2" in peer.value(REFUSAL)
+
+
+def test_a_float_meets_a_limit_that_only_the_design_knows(peer, stage, monkeypatch):
+    low, high = 14 / 15, 7 / 6
+    monkeypatch.setitem(
+        stage.desk.setup.designs["fuzzy-lqi"].law.design.setpoints, "cB", (low, high)
+    )
+    for limit, beyond in ((low, 0.933333), (high, 1.166667)):
+        assert write_float(peer, SETPOINT, limit) == "Good"
+        assert write_float(peer, SETPOINT, beyond) == "BadOutOfRange"
+        assert stage.desk.settings.setpoints == {"cB": limit}
+
+
+def test_the_read_back_and_tracking_are_shown(peer, stage):
+    stage.sample(actual_mode=Mode.TRACKING, outputs={"d": 0.5}, applied={"d": 0.25})
+    assert peer.values(OUTPUT, APPLIED, "reactor.ActualMode") == [0.5, 0.25, 5]
+    assert peer.write({APPLIED: 0.5}) == ["BadNotWritable"]
+    stage.sample(applied={})
+    assert (peer.status(APPLIED), peer.status(OUTPUT)) == ("BadNoDataAvailable", "Good")
 
 
 def test_items_are_judged_one_by_one(peer, stage):

@@ -6,11 +6,13 @@ import io
 import sqlite3
 import time
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
+from controller_service.loop.modes import Mode
 from controller_service.messages import Report, Timing
 from controller_service.station.history import historian as historian_module
 from controller_service.station.history.queries import Period
@@ -45,7 +47,7 @@ def exported(station, **params):
 
 def test_a_row_holds_the_whole_sample(station):
     record = station.record(1 / 3, Quality.UNCERTAIN, run_id="r", time_s=6.0, estimates={"cA": 3.0})
-    store(station, [record])
+    store(station, [replace(record, applied={"d": 0.25})])
     assert station.get(HISTORY, **ALL).json()["rows"] == [
         {
             "utc": "2023-11-14T22:13:20.000000Z",
@@ -59,6 +61,8 @@ def test_a_row_holds_the_whole_sample(station):
             "quality.cB": "uncertain",
             "out.d": record.outputs["d"],
             "est.cA": 3.0,
+            "applied.d": 0.25,
+            "is_sample": 1,
         }
     ]
     assert float(exported(station)[0]["pv.cB"]) == 1 / 3
@@ -102,10 +106,29 @@ def test_peaks_and_gaps_survive_downsampling(station):
         assert [row["utc"] for row in rows] == sorted({row["utc"] for row in rows})
 
 
+def test_new_columns_follow_the_old_ones(station):
+    store(station, [station.record(estimates={"cA": 3.0})])
+    old = "utc,run,time_s,mode,actual_mode,design,sp.cB,pv.cB,quality.cB,out.d,est.cA"
+    assert ",".join(exported(station)[0]) == f"{old},applied.d,is_sample"
+
+
+def test_an_unreadable_read_back_and_news_survive_downsampling(station):
+    records = [station.record(applied={"d": 0.5})] * 1000
+    records[300] = station.record(applied={})
+    records[600] = station.record(applied={"d": 0.5}, is_sample=False, actual_mode=Mode.TRACKING)
+    store(station, records)
+    rows = station.get(HISTORY, points=30, **ALL).json()["rows"]
+    assert {(row["applied.d"], row["is_sample"], row["actual_mode"]) for row in rows} == {
+        (0.5, 1, "auto"),
+        (None, 1, "auto"),
+        (0.5, 0, "tracking"),
+    }
+
+
 def test_a_silence_of_the_control_process_is_a_gap(station):
     for after_wall_s in (0, 0.1, 5):
         station.report(station.record(), after_wall_s)
-    assert column(station, "pv.cB") == [None, 1, 1, None, 1]
+    assert column(station, "pv.cB") == column(station, "is_sample") == [None, 1, 1, None, 1]
 
 
 def test_steps_of_the_clock_lose_nothing(open_station):
@@ -147,6 +170,7 @@ def test_format_1_opens_and_goes_on_with_other_signals(tmp_path, open_station):
     assert column(station, "pv.cB") == [1.0, 1.25, None, None]
     assert column(station, "quality.cB") == ["good", "stale", "bad", None]
     assert column(station, "pv.T") == [None, None, None, 300]
+    assert column(station, "is_sample") == [None, None, None, 1]
     (event,) = station.get("events", kind="command").json()
     assert (event["text"], event["user"], event["accepted"]) == ("mode manual", "anna", True)
 

@@ -1,5 +1,6 @@
 from prometheus_client.parser import text_string_to_metric_families
 
+from controller_service.loop.modes import Mode
 from reactor_core.signals import Quality
 
 
@@ -39,3 +40,14 @@ def test_a_value_that_is_not_good_is_left_out(station):
     metrics = scrape(station)
     assert metrics["measurement_good", "cB"] == 0
     assert ("measurement", "cB") not in metrics
+
+
+def test_the_read_back_is_in_the_state_and_the_metrics_while_it_is_known(station):
+    assert station.get("loops/reactor").json()["applied"] == {"d": None}
+    station.report(station.record(actual_mode=Mode.TRACKING, applied={"d": 0.25}), 600)
+    state, metrics = station.get("loops/reactor").json(), scrape(station)
+    assert (state["actual_mode"], state["applied"]) == ("tracking", {"d": 0.25})
+    assert (metrics["mode", "tracking"], metrics["applied", "d"]) == (1, 0.25)
+    station.report(station.record(applied={}), 601)
+    assert station.get("loops/reactor").json()["applied"] == {"d": None}
+    assert ("applied", "d") not in scrape(station)

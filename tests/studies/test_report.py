@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 
 import reactorloop
+from controller_service.loop.modes import Mode
+from reactor_core.signals import Signal
 from reactorloop.studies.report import write_report
 from reactorloop.studies.thinning import BUCKETS, band_of, rows_to_draw
+from reactorloop.studies.trends import Trends
 from tests.support.cli import cli
 from tests.support.tools import require_program
 
@@ -29,6 +32,12 @@ def test_thinning_keeps_the_ends_the_peaks_and_the_gaps(length):
     assert rows.max() == length - 1
     band = band_of(np.arange(length), values)
     assert (np.nanmin(band.low), np.nanmax(band.high)) == (-50, np.nanmax(values))
+
+
+def test_every_mode_has_a_colour_of_its_own():
+    trends = Trends([Signal("y", "", 0, 1, 0)], [], [0, len(Mode)])
+    trends.modes("mode", np.arange(len(Mode)), np.array([mode.value for mode in Mode]), len(Mode))
+    assert len({bar["marker"]["color"] for bar in trends.figure()["data"]}) == len(Mode)
 
 
 def test_the_report_of_a_run_holds_its_trends_modes_events_and_verdicts(busy, tmp_path):

@@ -52,6 +52,8 @@ CREATE TABLE events (
 )"""
 
 MEASURED = "pv."
+APPLIED = "applied."
+IS_SAMPLE = "is_sample"
 QUALITY_OF_LETTER = {quality.value[0]: quality for quality in Quality}
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -90,6 +92,9 @@ class Sample(NamedTuple):
         values = {MEASURED + n: math.nan if v is None else v for n, (v, _) in readings.items()}
         others = {"sp": record.setpoints, "out": record.outputs, "est": record.estimates}
         values |= {f"{kind}.{n}": v for kind, group in others.items() for n, v in group.items()}
+        applied = dict.fromkeys(record.outputs, math.nan) | dict(record.applied)
+        values |= {APPLIED + name: value for name, value in applied.items()}
+        values[IS_SAMPLE] = math.nan if record.time_s is None else float(record.is_sample)
         return cls(
             loop,
             round(utc * 1e6),

@@ -20,7 +20,7 @@ from controller_service.station.store import StorageError, has_tables, is_damage
 
 _CHUNK_ROWS = 2000
 _LEADING_COLUMNS = ("utc", "run", "time_s", "mode", "actual_mode", "design")
-_KINDS = ("sp", "pv", "quality", "out", "est")
+_KINDS = ("sp", "pv", "quality", "out", "est", "applied", layout.IS_SAMPLE)
 _SAMPLES_IN_SPAN = "FROM samples WHERE segment = ? AND utc_us BETWEEN ? AND ?"
 _EVENT_COLUMNS = ("id", "kind", "loop", "text", "user", "address", "channel", "refusal", "alarm")
 _CALENDAR_US = range(layout.to_us(datetime.min), layout.to_us(datetime.max))

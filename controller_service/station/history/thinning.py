@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller_service.station.history.layout import MEASURED
+from controller_service.station.history.layout import APPLIED, MEASURED
 from controller_service.station.history.reading import (
     HistoryFile,
     Span,
@@ -43,7 +43,8 @@ def highest_rows(scores: Array, length: int, position: int = 0) -> NDArray[np.in
 def thin(file: HistoryFile, spans: Sequence[Span], count: int, points: int) -> list[Placed]:
     """At most `points` of the `count` rows, in order. Its memory does not grow with `count`."""
     columns = number_columns(spans)
-    per_stretch = 2 * len(columns) + sum(column.startswith(MEASURED) for column in columns) + 1
+    gaps = sum(column.startswith((MEASURED, APPLIED)) for column in columns)
+    per_stretch = 2 * len(columns) + gaps + 1
     stretches = max((points - 2) // per_stretch, 1)
     length = 1 if count <= points else math.ceil(count / stretches)
     best: dict[tuple[int, str, str], tuple[float, Placed]] = {}
@@ -71,9 +72,12 @@ def _scores(span: Span, rows: list[StoredRow]) -> tuple[list[Aspect], Array]:
     letters = np.frombuffer("".join(qualities).encode(), "S1").reshape(len(rows), -1)
     measured = letters.shape[1]
     doubt = (letters != b"g").astype(int) + np.isnan(numbers[:, :measured])
-    gaps = np.column_stack([doubt, [time_s is None for time_s in times_s]])
+    applied = [place for place, column in enumerate(span.columns) if column.startswith(APPLIED)]
+    outages = [time_s is None for time_s in times_s]
+    gaps = np.column_stack([doubt, np.isnan(numbers[:, applied]), outages])
     aspects = [(column, end) for end in ("high", "low") for column in span.columns]
-    aspects += [*((column, "gap") for column in span.columns[:measured]), ("", "outage")]
+    aspects += [(span.columns[place], "gap") for place in (*range(measured), *applied)]
+    aspects += [("", "outage")]
     return aspects, peak_and_gap_scores(numbers, gaps)
 
 

@@ -22,6 +22,7 @@ _OF_A_LOOP: dict[str, tuple[str, tuple[str, ...]]] = {
     "measurement": ("A measurement, while it is good", ("signal",)),
     "measurement_good": ("Whether a measurement is good", ("signal",)),
     "output": ("The command to the plant", ("signal",)),
+    "applied": ("The read-back of an output, while it can be read", ("signal",)),
     "speed": ("Plant seconds per wall second", ()),
     "period_wall_seconds": ("The time between samples", ()),
     "cycles_total": ("Samples taken by this control process", ()),
@@ -118,3 +119,5 @@ def _signals(desk: Desk) -> Iterator[Reading]:
         yield "setpoint", (name,), value
     for name, value in record.outputs.items():
         yield "output", (name,), value
+    for name, value in record.applied.items():
+        yield "applied", (name,), value

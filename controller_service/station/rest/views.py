@@ -85,6 +85,9 @@ class LoopState(BaseModel):
     )
     measurements: dict[str, Measurement]
     outputs: dict[str, float | None]
+    applied: dict[str, float | None] = Field(
+        description="The read-backs of the outputs, as read before the last sample's write."
+    )
     estimates: dict[str, float] = Field(description="The observer's; these are not measurements.")
     timing: LoopTiming
     alarms: list[AlarmInfo] = Field(description="Active or unacknowledged; the most urgent first.")
@@ -111,6 +114,7 @@ class LoopState(BaseModel):
             working_setpoints=dict(record.setpoints),
             measurements={n: Measurement(**r._asdict()) for n, r in record.measurements.items()},
             outputs={name: record.outputs.get(name) for name in desk.setup.outputs},
+            applied={name: record.applied.get(name) for name in desk.setup.outputs},
             estimates=dict(record.estimates),
             timing=LoopTiming(**asdict(desk.timing)),
             alarms=[AlarmInfo.of(desk, alarm_id) for alarm_id in desk.alarms.standing()],

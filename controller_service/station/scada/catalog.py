@@ -19,6 +19,7 @@ NAMESPACE = "urn:reactorloop:controller"
 SETPOINTS = "Setpoints"
 WORKING_SETPOINTS = "WorkingSetpoints"
 OUTPUTS = "Outputs"
+APPLIED = "Applied"
 MEASUREMENTS = "Measurements"
 QUALITY = "Quality"
 ESTIMATES = "Estimates"
@@ -39,6 +40,7 @@ HISTORY_COLUMNS = {
     WORKING_SETPOINTS: "sp",
     MEASUREMENTS: "pv",
     OUTPUTS: "out",
+    APPLIED: "applied",
     ESTIMATES: "est",
 }
 
@@ -72,6 +74,7 @@ def _loop_tags(setup: LoopSetup) -> Iterator[Tag]:
     for name in setup.measurements:
         yield Tag(f"{QUALITY}.{name}", DataType.STRING, f"One of {', '.join(Quality)}")
     yield from _analog(OUTPUTS, "output", setup.outputs.values(), Role.OPERATOR)
+    yield from _analog(APPLIED, "read-back", setup.outputs.values())
     yield from _analog(ESTIMATES, "estimated", _estimates(setup))
     yield Tag(MODE, DataType.STATE, "The mode requested", Role.OPERATOR, states=REQUESTED_MODES)
     yield Tag(ACTUAL_MODE, DataType.STATE, "The mode in effect", states=tuple(map(str, Mode)))

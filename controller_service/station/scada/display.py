@@ -81,6 +81,7 @@ class Display:
             ids.MEASUREMENTS: {} if is_offline else measurements,
             ids.QUALITY: {name: str(each.quality) for name, each in record.measurements.items()},
             ids.OUTPUTS: {} if is_offline else {**record.outputs, **written},
+            ids.APPLIED: {} if is_offline else record.applied,
             ids.ESTIMATES: {} if is_offline else record.estimates,
             ids.OPTIONS: options_in_effect(desk.setup, settings),
             ids.ALARMS: {each: self._alarm(each, record) for each in desk.alarms.states},
