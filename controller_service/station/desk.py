@@ -81,6 +81,20 @@ class Desk:
         return self._record
 
     @property
+    def tracking_setpoints(self) -> list[str]:
+        """Those that follow their measurements just now."""
+        if self.record.actual_mode not in (Mode.MANUAL, Mode.TRACKING):
+            return []
+        return [name for name, config in self.setup.config.setpoints.items() if config.track]
+
+    @property
+    def targets(self) -> dict[str, float]:
+        """The operator's set-points. One that tracks is the record's: the stored one lags."""
+        working = self.record.setpoints
+        tracked = {name: working[name] for name in self.tracking_setpoints if name in working}
+        return self.settings.setpoints | tracked
+
+    @property
     def speed(self) -> float | None:
         return self._report.speed if self._report and self.is_answering else None
 

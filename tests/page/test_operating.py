@@ -237,9 +237,7 @@ def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the
     }
     signals["outputs"]["d"] |= {"low": -0.00012345, "auto_low": 0.4321}
     state["alarms"] = [
-        alarm | {"active": True, "state": "acknowledged"}
-        for alarm in alarms
-        if alarm["id"] in ("cB_high", "control_silent")
+        raised(alarm) for alarm in alarms if alarm["id"] in ("cB_high", "control_silent")
     ]
     state["actual_mode"] = "offline"
     page = visit(rig, "/healthz", errors=["status of 404"])
@@ -251,3 +249,58 @@ def test_long_text_stays_legible_and_a_dead_control_process_is_not_blamed_on_the
     for width in (1440, 1240, 820, 360):
         page.set_viewport_size({"width": width, "height": 900})
         assert clipped_or_overlapping(page) == [], width
+
+
+def raised(alarm, **changes):
+    return alarm | {"active": True, "acknowledged": True, "state": "acknowledged"} | changes
+
+
+@pytest.mark.parametrize("font", ["own", "wide"])
+def test_tracking_shows_the_read_back_and_says_why_nothing_can_be_set(rig, visit, font):
+    state = rig.state() | {"mode": "manual", "actual_mode": "tracking", "alarms": []}
+    state |= {"applied": {"d": 0.25}, "tracking_setpoints": ["cB"], "reason": "the PLC is in local"}
+    page = visit(rig, "/healthz", errors=["status of 404"])
+    use_font(page, font)
+    open_with_state(page, rig, state)
+    expect(page.locator("#actual-mode")).to_have_text("Tracking")
+    expect(page.get_by_role("status")).to_contain_text("the PLC is in local")
+    expect(faceplate(page, "Output d")).to_contain_text(re.compile("Read-back0.250.*PLC has taken"))
+    expect(faceplate(page)).to_contain_text("follows the measurement")
+    for label in ("New output d", "New set-point of cB"):
+        expect(page.get_by_label(label)).to_be_disabled()
+    assert clipped_or_overlapping(page) == []
+
+
+def test_an_unreadable_read_back_is_unknown_and_is_not_blamed_for_a_hold(rig, visit):
+    alarms = {each["id"]: each for each in rig.http.get("/api/v1/loops/reactor/alarms").json()}
+    bad = alarms["cB_bad"]
+    state = rig.state() | {"actual_mode": "hold", "applied": {"d": None}}
+    state["alarms"] = [
+        raised(bad, id="d_bad", signal="d", priority="high"),
+        raised(bad, id="flag_bad", signal=None, priority="medium"),
+    ]
+    page = visit(rig, "/healthz", errors=["status of 404"])
+    open_with_state(page, rig, state)
+    output = faceplate(page, "Output d")
+    expect(output.get_by_role("img", name="high alarm")).to_be_visible()
+    expect(output).to_contain_text(re.compile(r"Read-back\D+Set"))
+    expect(output.locator(".read-back")).to_have_attribute("hidden", "")
+    expect(page.locator("#mode").get_by_role("img", name="medium alarm")).to_be_visible()
+    expect(faceplate(page).locator(".reading")).to_have_css("color", INK)
+
+
+def test_a_stuck_actuator_parts_the_read_back_from_the_command(rig, visit):
+    page = visit(rig, plots=True)
+    rig.put("mode", {"mode": "manual"})
+    rig.put("outputs", {"d": 0.5})
+    rig.wait_for_state(lambda state: state["applied"] == {"d": 0.5})
+    call_plant(rig, "Sim.InjectFault", json.dumps({"signal": "d", "kind": "stuck"}))
+    rig.put("outputs", {"d": 0.6})
+    expect(faceplate(page, "Output d")).to_contain_text(re.compile("0.600.*Read-back0.500"))
+    page.wait_for_function(
+        """() => {
+            const { data = [] } = document.getElementById("plot");
+            const last = (pen) => data.find(({ name }) => name === pen)?.y.at(-1);
+            return last("d") === 0.6 && last("d read-back") === 0.5;
+        }"""
+    )

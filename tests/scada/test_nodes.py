@@ -181,6 +181,16 @@ def test_the_read_back_and_tracking_are_shown(peer, stage):
     assert (peer.status(APPLIED), peer.status(OUTPUT)) == ("BadNoDataAvailable", "Good")
 
 
+@pytest.mark.parametrize("mode", [Mode.MANUAL, Mode.TRACKING])
+def test_a_set_point_that_tracks_is_shown_as_of_the_last_sample(peer, stage, monkeypatch, mode):
+    configs = stage.desk.setup.config.setpoints
+    stored = stage.desk.settings.setpoints["cB"]
+    stage.sample(actual_mode=mode, setpoints={"cB": 0.95})
+    assert peer.value(SETPOINT) == stored
+    monkeypatch.setitem(configs, "cB", configs["cB"].model_copy(update={"track": True}))
+    assert peer.value(SETPOINT) == 0.95
+
+
 def test_items_are_judged_one_by_one(peer, stage):
     values = {OUTPUT: 0.5, "reactor.Nothing": 1.0, SETPOINT: 1.0}
     assert peer.write(values) == ["BadInvalidState", "BadNodeIdUnknown", "Good"]

@@ -51,3 +51,18 @@ def test_the_read_back_is_in_the_state_and_the_metrics_while_it_is_known(station
     station.report(station.record(applied={}), 601)
     assert station.get("loops/reactor").json()["applied"] == {"d": None}
     assert ("applied", "d") not in scrape(station)
+
+
+def test_a_set_point_that_tracks_is_the_last_samples_until_auto(station, monkeypatch):
+    configs = station.desk.setup.config.setpoints
+    station.request("PUT", "/api/v1/loops/reactor/setpoints", json={"cB": 1.05})
+    monkeypatch.setitem(configs, "cB", configs["cB"].model_copy(update={"track": True}))
+    for mode, tracking, shown in [
+        (Mode.MANUAL, ["cB"], 0.95),
+        (Mode.TRACKING, ["cB"], 0.95),
+        (Mode.AUTO, [], 1.05),
+    ]:
+        station.report(station.record(actual_mode=mode, setpoints={"cB": 0.95}), 600)
+        state = station.get("loops/reactor").json()
+        assert (state["tracking_setpoints"], state["setpoints"]) == (tracking, {"cB": shown})
+        assert scrape(station)["setpoint", "cB"] == shown

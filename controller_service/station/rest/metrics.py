@@ -115,7 +115,7 @@ def _signals(desk: Desk) -> Iterator[Reading]:
     for name in record.measurements:
         yield "measurement", (name,), good.get(name)
         yield "measurement_good", (name,), name in good
-    for name, value in desk.settings.setpoints.items():
+    for name, value in desk.targets.items():
         yield "setpoint", (name,), value
     for name, value in record.outputs.items():
         yield "output", (name,), value

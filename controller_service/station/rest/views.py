@@ -80,6 +80,9 @@ class LoopState(BaseModel):
     utc: datetime | None = Field(description="When the last sample was taken.")
     speed: float | None = Field(description="Plant seconds per wall second; 0 while paused.")
     setpoints: dict[str, float | None] = Field(description="The operator's targets.")
+    tracking_setpoints: list[str] = Field(
+        description="Those that follow their measurements just now, and cannot be set."
+    )
     working_setpoints: dict[str, float] = Field(
         description="As far as ramps have come, and the inner set-points of a cascade."
     )
@@ -95,7 +98,7 @@ class LoopState(BaseModel):
     @classmethod
     def of(cls, desk: Desk) -> "LoopState":
         record, settings = desk.record, desk.settings
-        targets = {**record.setpoints, **settings.setpoints}
+        targets = {**record.setpoints, **desk.targets}
         utc = desk.sampled_utc if record.time_s is not None else None
         return cls(
             name=desk.name,
@@ -111,6 +114,7 @@ class LoopState(BaseModel):
             setpoints={
                 name: targets.get(name) for name in accepted_setpoints(desk.setup, settings)
             },
+            tracking_setpoints=desk.tracking_setpoints,
             working_setpoints=dict(record.setpoints),
             measurements={n: Measurement(**r._asdict()) for n, r in record.measurements.items()},
             outputs={name: record.outputs.get(name) for name in desk.setup.outputs},

@@ -76,7 +76,7 @@ class Display:
             for name, (value, quality) in record.measurements.items()
         }
         return {
-            ids.SETPOINTS: {**({} if is_offline else record.setpoints), **settings.setpoints},
+            ids.SETPOINTS: {**({} if is_offline else record.setpoints), **desk.targets},
             ids.WORKING_SETPOINTS: {} if is_offline else record.setpoints,
             ids.MEASUREMENTS: {} if is_offline else measurements,
             ids.QUALITY: {name: str(each.quality) for name, each in record.measurements.items()},

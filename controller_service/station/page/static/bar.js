@@ -57,15 +57,16 @@ function drawScale(scale, band, limits) {
 
 /** Everything on it also stands in words nearby, so screen readers skip it. */
 export function analogBar() {
-  const [fixedParts, tolerance, working, target, pointer] = [
+  const [fixedParts, tolerance, working, target, readBack, pointer] = [
     "scale",
     "tolerance",
     "working",
     "target",
+    "read-back",
     "pointer",
   ].map((name) => part(name));
   const attributes = { class: "bar", "aria-hidden": true };
-  const node = html("div", attributes, fixedParts, tolerance, working, target, pointer);
+  const node = html("div", attributes, fixedParts, tolerance, working, target, readBack, pointer);
   const redraw = whenChanged((...layout) => fixedParts.replaceChildren(...drawScale(...layout)));
 
   function update({
@@ -74,6 +75,7 @@ export function analogBar() {
     limits = [],
     alarms = [],
     value,
+    applied,
     setpoint,
     ramp,
     deviation,
@@ -91,6 +93,7 @@ export function analogBar() {
     });
     place(working, scale, ramp);
     place(target, scale, setpoint);
+    place(readBack, scale, applied);
     place(pointer, scale, value);
     const beyond = value < scale.low ? "low" : value > scale.high ? "high" : null;
     setAttributes(pointer, { "data-beyond": beyond });

@@ -52,6 +52,8 @@ export function eventLog(loop) {
   const follow = whenChanged(refresh);
   return () => {
     const { mode, actual_mode, design, options, setpoints, alarms } = loop.state;
-    follow(loop.link, mode, actual_mode, design, options, setpoints, alarms);
+    // A set-point that tracks moves at every sample, and makes no event.
+    const targets = loop.state.tracking_setpoints.length ? null : setpoints;
+    follow(loop.link, mode, actual_mode, design, options, targets, alarms);
   };
 }

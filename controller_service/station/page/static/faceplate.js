@@ -6,6 +6,9 @@ import { byId, html, setAttributes, setText } from "./dom.js";
 import { brief, fixed } from "./format.js";
 import { alarmSymbol } from "./symbols.js";
 
+const SETPOINT_TRACKS = "The set-point follows the measurement until the loop is in auto.";
+const OUTPUT_TRACKS = "The PLC has taken this output. It follows the read-back.";
+
 const range = ({ low, high }) => `${brief(low)} to ${brief(high)}`;
 
 function plate(kind, name, { unit, description }, ...rest) {
@@ -34,7 +37,9 @@ function variablePlate(loop, name, signal) {
   const bar = analogBar();
   const entry = entryForm(loop, "setpoints", name, `New set-point of ${name}`, { hasRamp: true });
   const [list, target, working, quality] = facts("◆ Set-point", "◇ Working", "Quality");
-  const { node, value, symbol } = plate("Variable", name, signal, bar.node, list, entry.node);
+  const note = html("p", { class: "note" });
+  const parts = [bar.node, list, entry.node, note];
+  const { node, value, symbol } = plate("Variable", name, signal, ...parts);
   let innerOf = null; // the design that gave this variable a set-point, remembered through an outage
 
   function update() {
@@ -67,7 +72,9 @@ function variablePlate(loop, name, signal) {
       deviation: loop.limitsOf(name, ["deviation"])[0]?.limit,
     });
     entry.node.hidden = !isOperators;
-    entry.update(isOperators, accepted ? `SP ${range(accepted)}` : "");
+    const isTracking = state.tracking_setpoints.includes(name);
+    entry.update(isOperators && !isTracking, accepted ? `SP ${range(accepted)}` : "");
+    setText(note, isTracking ? SETPOINT_TRACKS : "");
   }
   return { node, update };
 }
@@ -75,17 +82,23 @@ function variablePlate(loop, name, signal) {
 function outputPlate(loop, name, signal) {
   const bar = analogBar();
   const entry = entryForm(loop, "outputs", name, `New output ${name}`);
-  const { node, value, symbol } = plate("Output", name, signal, bar.node, entry.node);
+  const [list, readBack] = facts("○ Read-back");
+  const note = html("p", { class: "note" });
+  const { node, value, symbol } = plate("Output", name, signal, bar.node, list, entry.node, note);
 
   function update() {
     const { state, signals } = loop;
     const { auto_low, auto_high } = signals.outputs[name];
-    setText(value, fixed(state.outputs[name], loop.decimals(name)));
+    const [command, applied] = [state.outputs[name], state.applied[name]];
+    setText(value, fixed(command, loop.decimals(name)));
+    setText(readBack, fixed(applied, loop.decimals(name)));
     symbol.show(loop.alarmOf(name));
     const scale = wholeRange(signal);
-    bar.update({ scale, band: [auto_low, auto_high], value: state.outputs[name] });
-    const isManual = state.mode === "manual";
-    entry.update(isManual, isManual ? `output, ${range(signal)}` : "output, only in manual");
+    bar.update({ scale, band: [auto_low, auto_high], value: command, applied });
+    const isTracking = state.actual_mode === "tracking";
+    const isOperators = state.mode === "manual" && !isTracking;
+    entry.update(isOperators, isOperators ? `output, ${range(signal)}` : "output, only in manual");
+    setText(note, isTracking ? OUTPUT_TRACKS : "");
   }
   return { node, update };
 }

@@ -7,7 +7,7 @@ import { alarmSymbol } from "./symbols.js";
 
 const ALARM_OF_MODE = {
   failsafe: ({ id }) => id === "failsafe",
-  hold: ({ kind }) => kind === "bad",
+  hold: ({ kind, signal }, { outputs }) => kind === "bad" && !Object.hasOwn(outputs, signal),
   offline: ({ id }) => ["connection_lost", "write_refused", "control_silent"].includes(id),
 };
 
@@ -49,6 +49,7 @@ export function modeSwitch(loop) {
     const release = state.actual_mode === "failsafe" ? " Request a mode to release it." : "";
     setText(reason, state.reason && !lost ? `Reason: ${state.reason}.${release}` : "");
     const explains = ALARM_OF_MODE[state.actual_mode];
-    symbol.show(lost ? null : state.alarms.find((alarm) => alarm.active && explains?.(alarm)));
+    const cause = state.alarms.find((alarm) => alarm.active && explains?.(alarm, loop.signals));
+    symbol.show(lost ? null : cause);
   };
 }

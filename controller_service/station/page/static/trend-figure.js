@@ -3,7 +3,7 @@
 import { iso } from "./format.js";
 import { shorten, textWidth } from "./lettering.js";
 
-const [INK, SOFT, GRID, PAPER] = ["#20262c", "#59626b", "#dcdfe2", "#f7f8f9"];
+const [INK, SOFT, PALE, GRID, PAPER] = ["#20262c", "#59626b", "#b4bac1", "#dcdfe2", "#f7f8f9"];
 const STRIP_GAP = 0.035;
 const MOST_MODE_BANDS = 40;
 const MARGIN = { l: 78, r: 14, t: 8, b: 24 };
@@ -28,7 +28,12 @@ function rangeOf(values, signal, setpoint) {
 
 function curves(name, rows, isOutput) {
   const column = (prefix) => rows.map((row) => row[`${prefix}.${name}`] ?? null);
-  if (isOutput) return [{ name, y: column("out"), line: { color: SOFT, width: 1.5, shape: "hv" } }];
+  if (isOutput) {
+    return [
+      { name: `${name} read-back`, y: column("applied"), line: { color: PALE, width: 4 } },
+      { name, y: column("out"), line: { color: SOFT, width: 1.5, shape: "hv" } },
+    ];
+  }
   const good = column("pv").map((value, i) =>
     rows[i][`quality.${name}`] === "good" ? value : null,
   );

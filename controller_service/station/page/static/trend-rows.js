@@ -17,6 +17,7 @@ function rowOf(state) {
     row[`sp.${name}`] = state.working_setpoints[name];
   }
   for (const [name, value] of Object.entries(state.outputs)) row[`out.${name}`] = value;
+  for (const [name, value] of Object.entries(state.applied)) row[`applied.${name}`] = value;
   return row;
 }
 
