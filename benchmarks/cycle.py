@@ -14,6 +14,7 @@ from asyncua import Client, ua
 from benchmarks.figures import Figure, Target
 from benchmarks.rigs import Tally, cpu_s, processes, rig_at
 from controller_service.tag_map import emulator_tags
+from reactor_core.link.tags import Tag
 from reactor_core.logs import silence_asyncua
 from reactor_core.pacer import Pacer
 
@@ -22,19 +23,19 @@ PERIOD_WALL_S = 0.01
 
 async def bare_cycle_cpu_s(url: str, wall_s: float) -> float:
     tags = emulator_tags(["cB"], ["d"])
-    read = [tags.time, tags.speed, tags.run_id, tags.trip, tags.trip_reason, tags.watchdog_tripped]
-    read += [tags.measurements["cB"].node, tags.applied["d"].node]
+    read = [*tags.status.values(), tags.measurements["cB"], tags.applied["d"], tags.outputs["d"]]
     async with Client(url, timeout=30, watchdog_intervall=3600) as client:
         index = await client.get_namespace_index(tags.namespace)
 
-        def value_of(node: str | None) -> dict[str, object]:
-            node_id = ua.NodeId.from_string(f"ns={index};{node}")
+        def value_of(tag: Tag | None) -> dict[str, object]:
+            assert tag is not None
+            node_id = ua.NodeId.from_string(f"ns={index};{tag.node}")
             return {"NodeId": node_id, "AttributeId": ua.AttributeIds.Value}
 
         reading = ua.ReadParameters(NodesToRead=[ua.ReadValueId(**value_of(n)) for n in read])
         command, heartbeat = (
-            ua.WriteValue(**value_of(node), Value=ua.DataValue(ua.Variant(0.57), StatusCode=None))
-            for node in (tags.outputs["d"].node, tags.heartbeat)
+            ua.WriteValue(**value_of(tag), Value=ua.DataValue(ua.Variant(0.57), StatusCode=None))
+            for tag in (tags.outputs["d"], tags.heartbeat)
         )
         writing = ua.WriteParameters([command, heartbeat])
         pacer, cycles = Pacer(PERIOD_WALL_S, time.monotonic()), 0

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, StrictBool, model_validator
 
 from controller_service.tag_map import TagMap
 from reactor_core.files import FormatVersion, NonNegative, Number, Positive, Schema, load_toml
@@ -30,6 +30,8 @@ class SetpointConfig(Schema):
     """By default the nominal value of the measurement."""
     rate_per_s: Positive | None = None
     """The fastest that the working set-point follows a change."""
+    track: StrictBool = False
+    """In manual and tracking, follow the measurement, so that auto begins with no error."""
 
 
 class SignalConfig(Schema):
@@ -40,10 +42,10 @@ class SignalConfig(Schema):
 
 
 class AlarmConfig(Schema):
-    """A limit or a deviation; the kinds `bad` and `saturated` retune an alarm that exists."""
+    """A limit or a deviation; the other kinds retune an alarm that exists."""
 
     signal: str
-    kind: Literal["high", "low", "deviation", "bad", "saturated"]
+    kind: Literal["high", "low", "deviation", "bad", "saturated", "not_following"]
     limit: Number | None = None
     label: Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,31}$")] | None = None
     """Ends the id, after the signal and the kind, so that one signal can have two high limits."""
@@ -61,9 +63,12 @@ class AlarmConfig(Schema):
         if self.kind in ("bad", "saturated"):
             if self.limit is not None or self.label is not None:
                 raise ValueError(f"an alarm of the kind {self.kind} has no `limit` or `label`")
+        elif self.kind == "not_following" and self.label is not None:
+            raise ValueError("an alarm of the kind not_following has no `label`")
         elif self.limit is None:
-            raise ValueError(f"an alarm of the kind {self.kind} needs a `limit`")
-        elif self.kind == "deviation" and self.limit <= (self.deadband or 0.0):
+            if self.kind != "not_following":
+                raise ValueError(f"an alarm of the kind {self.kind} needs a `limit`")
+        elif self.kind not in ("high", "low") and self.limit <= (self.deadband or 0.0):
             raise ValueError("the `limit` of a deviation must be above 0 and above its `deadband`")
         return self
 
@@ -92,6 +97,8 @@ class LoopConfig(Schema):
     reference_filter_s: Positive | None = None
     """Offers the option `reference_filter`: a first-order lag on the set-points."""
     plant_url: Annotated[str, AfterValidator(check_opcua_url)] | None = None
+    timeout_wall_s: Annotated[Number, Field(ge=0.05, le=60)] = 1.0
+    """For one request. Loops that share a plant share the longest of theirs."""
     tags: TagMap | None = None
     alarms: tuple[AlarmConfig, ...] = Field(default=(), max_length=MAX_ALARMS)
 

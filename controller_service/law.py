@@ -19,6 +19,7 @@ GainsT = TypeVar("GainsT", bound=Schema)
 StateT = TypeVar("StateT")
 
 Options = Mapping[str, bool]
+_LONGEST_STEP_SAMPLES = 10
 Findings = dict[str, float]
 """Figures that the check of a certificate computed, by name."""
 
@@ -37,6 +38,11 @@ class Sample:
     outputs: Values
     """The last command, after limiting. Continuing from it is the anti-windup."""
     options: Options
+    elapsed_s: float | None = None
+    """Since the last step: more than the sample time after a missed sample or a short hold.
+
+    The loop always gives it. In a sample made by hand, None stands for the sample time.
+    """
 
 
 class Observer(ABC, Generic[StateT]):
@@ -118,6 +124,14 @@ class Law(ABC, Generic[GainsT, StateT]):
         if self.model is None:
             raise BadInputError(f"model: the law {self.design.law!r} needs one")
         return self.model
+
+    def interval_s(self, sample: Sample) -> float:
+        """The time to integrate over: what has passed, up to ten sample times.
+
+        The error across a longer gap is unknown, and making up for all of it would be a kick.
+        """
+        dt_s = self.design.sample_time_s
+        return min(sample.elapsed_s or dt_s, _LONGEST_STEP_SAMPLES * dt_s)
 
     def limit(self, output: str, value: float) -> float:
         """Clip an output to its limits in automatic. NaN stays NaN, for the loop to catch."""

@@ -92,7 +92,7 @@ class Report:
     timing: Timing
     utc: float
     monotonic: float
-    """When the look was taken. The two processes share this clock."""
+    """When it was sent. The two processes share this clock."""
 
 
 @dataclass(frozen=True)

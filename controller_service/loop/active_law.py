@@ -17,9 +17,10 @@ class ActiveLaw:
         self.inner_setpoints: Values = {}
         self._designed_sha256 = digest(designed.design.gains)
         self._law = designed
+        self._outputs = tuple(designed.design.outputs)
         self._learned: Learned | None = None
         self._state: Any = None
-        self._is_engaged = False
+        self.is_engaged = False
         self._learning_failure: str | None = None
         if learned is not None and learned.from_gains_sha256 == self._designed_sha256:
             # Gains that no longer pass the law's own checks are dropped for the designed ones.
@@ -27,34 +28,34 @@ class ActiveLaw:
                 self._continue_from(learned)
 
     def step(self, sample: Sample, start_nominal: bool) -> dict[str, float]:
-        """Finite outputs within the design's limits. If it raises, no state is kept."""
+        """A finite demand for each output. If it raises, no state is kept."""
         law = self._law
         if failure := self._learning_failure:
-            self._learning_failure, self._is_engaged, self.inner_setpoints = None, False, {}
+            self._learning_failure, self.is_engaged, self.inner_setpoints = None, False, {}
             raise LawError(f"what it learned cannot be kept: {failure}")
-        if self._is_engaged:
+        if self.is_engaged:
             state = self._state
         else:
             state = law.start_nominal(sample) if start_nominal else law.start(sample)
         state, demanded = law.step(state, sample)
-        outputs = finite_values(demanded, law.design.outputs)
+        outputs = finite_values(demanded, self._outputs)
         inner = law.inner_setpoints(state)
         self.inner_setpoints = finite_values(inner, inner)
-        self._state, self._is_engaged = state, True
-        return {name: law.limit(name, value) for name, value in outputs.items()}
+        self._state, self.is_engaged = state, True
+        return outputs
 
     def disengage(self) -> None:
         """The next step starts afresh from the outputs of that moment, with what was learned."""
-        if self._is_engaged:
+        if self.is_engaged:
             learned = self.learned()
-            self._is_engaged, self.inner_setpoints = False, {}
+            self.is_engaged, self.inner_setpoints = False, {}
             if learned is not None:
                 with self._guard_learning():
                     self._continue_from(learned)
 
     def learned(self) -> Learned | None:
         with self._guard_learning():
-            gains = self._law.learned_gains(self._state) if self._is_engaged else None
+            gains = self._law.learned_gains(self._state) if self.is_engaged else None
             if gains is not None:
                 dumped = gains.model_dump(mode="json")
                 parse(self._law.gains_schema, dumped)

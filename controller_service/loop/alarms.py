@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from controller_service.loop import alarm_definitions as ids
+from controller_service.loop.actuator import Actuator
 from controller_service.loop.alarm_definitions import AlarmDefinition, alarm_definitions
 from controller_service.loop.modes import Mode
-from controller_service.loop.record import PlantView
+from controller_service.loop.record import Scan
 from controller_service.loop.setup import LoopSetup
 from reactor_core.signals import TIME_TOLERANCE_S, Values
 
@@ -14,31 +15,40 @@ from reactor_core.signals import TIME_TOLERANCE_S, Values
 class Situation(NamedTuple):
     """What the conditions are judged on."""
 
-    view: PlantView
+    scan: Scan
     mode: Mode
     good: Values
     setpoints: Values
     outputs: Values
     output_limits: Mapping[str, tuple[float, float]]
+    actuators: Mapping[str, Actuator]
 
 
 class AlarmMonitor:
     """A condition that cannot be judged leaves its alarm, and its on-delay, as they are."""
 
     def __init__(self, setup: LoopSetup, active: Iterable[str] = ()) -> None:
-        definitions = alarm_definitions(setup)
-        self._ids = tuple(definitions)
+        definitions = self.definitions = alarm_definitions(setup)
         self._of_signals = [(d, d.signal) for d in definitions.values() if d.signal is not None]
         self._active = set(active) & set(definitions)
         self._held_for_s: dict[str, float] = {}
 
+    def follow_flags(self, scan: Scan) -> None:
+        """These are known from any scan, even one that the loop cannot act on."""
+        self._set(ids.FLAG_BAD, bool(scan.unreadable))
+        if scan.trip_reason or "trip" not in scan.unreadable:
+            self._set(ids.PLANT_TRIP, bool(scan.trip_reason))
+        if "watchdog_tripped" not in scan.unreadable:
+            self._set(ids.WATCHDOG_TRIP, scan.watchdog_tripped)
+
     def update(self, now: Situation, elapsed_s: float) -> tuple[str, ...]:
         self._set(ids.CONNECTION_LOST, False)
         self._set(ids.WRITE_REFUSED, False)
-        self._set(ids.PLANT_TRIP, bool(now.view.trip_reason))
-        self._set(ids.WATCHDOG_TRIP, now.view.watchdog_tripped)
         self._set(ids.FAILSAFE, now.mode is Mode.FAILSAFE)
         for alarm, signal in self._of_signals:
+            if alarm.kind == ids.NOT_FOLLOWING:  # the actuator keeps this delay: it acts on it too
+                self._set(alarm.id, not now.actuators[signal].is_following)
+                continue
             deadband = alarm.deadband if alarm.id in self._active else 0.0
             holds = _condition(alarm, signal, deadband, now)
             if holds:
@@ -63,14 +73,17 @@ class AlarmMonitor:
             self._active.discard(alarm_id)
 
     def _listed(self) -> tuple[str, ...]:
-        return tuple(each for each in self._ids if each in self._active) if self._active else ()
+        return (
+            tuple(each for each in self.definitions if each in self._active) if self._active else ()
+        )
 
 
 def _condition(alarm: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool | None:
     """None if it cannot be known."""
     if alarm.kind == "bad":
-        return signal not in now.good
-    if alarm.kind in ("deviation", "saturated") and now.mode in (Mode.MANUAL, Mode.FAILSAFE):
+        is_measured = signal in now.scan.readings or signal not in now.actuators
+        return signal not in now.good if is_measured else now.actuators[signal].read_back is None
+    if alarm.kind in ("deviation", "saturated") and now.mode not in (Mode.AUTO, Mode.HOLD):
         # Nothing is trying to reach the set-point, so there is nothing to fall short of.
         return False
     if alarm.kind == "saturated":

@@ -9,7 +9,7 @@ from controller_service.config import RequestedMode
 from controller_service.loop.setup import LoopSetup, study_refusal
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import FormatVersion, NonNegative, Number, Schema
-from reactor_core.signals import Signal, by_name, check_values, nominal_values
+from reactor_core.signals import Signal, Values, by_name, check_values, nominal_values
 
 REFERENCE_FILTER = "reference_filter"
 ENGINEERS_OPTIONS = frozenset({"learning"})
@@ -98,7 +98,13 @@ def accepted_setpoints(setup: LoopSetup, settings: Settings) -> dict[str, Signal
     return accepted
 
 
-def judge(setup: LoopSetup, settings: Settings, command: Command, is_connected: bool) -> Settings:
+def judge(
+    setup: LoopSetup,
+    settings: Settings,
+    command: Command,
+    is_connected: bool,
+    is_tracking: bool = False,
+) -> Settings:
     """The settings after this command, or an error that says why it is refused."""
     changes: dict[str, Any] = {"revision": settings.revision + 1}
     if command.mode is not None:
@@ -124,16 +130,42 @@ def judge(setup: LoopSetup, settings: Settings, command: Command, is_connected: 
     with located(f"the design {settings.design!r} is not valid at the present set-points"):
         check_values("set-point", setpoints, accepted.values())
 
+    if is_tracking or settings.mode == "manual":
+        _require_untracked(setup, command)
     if command.outputs:
         check_values("output", command.outputs, setup.outputs.values())
-        _require_manual(settings, is_connected)
-    return settings.model_copy(update={"setpoints": setpoints})
+        _require_manual(settings, is_connected, is_tracking)
+    ramps = _ramps(settings, command, setpoints)
+    return settings.model_copy(update={"setpoints": setpoints, "ramps": ramps})
 
 
-def _require_manual(settings: Settings, is_connected: bool) -> None:
+def _ramps(before: Settings, command: Command, kept: Values) -> dict[str, RampInProgress]:
+    """Stored with the command, so that no restart can turn its ramp into a step."""
+    ramps = {
+        n: ramp for n, ramp in before.ramps.items() if n in kept and n not in command.setpoints
+    }
+    for name in command.setpoints if command.ramp_s else ():
+        under_way = before.ramps.get(name)
+        reached = under_way.reached if under_way else before.setpoints.get(name)
+        ramps[name] = RampInProgress(reached=reached, remaining_s=command.ramp_s)
+    return ramps
+
+
+def _require_untracked(setup: LoopSetup, command: Command) -> None:
+    for name in command.setpoints:
+        if name in setup.config.setpoints and setup.config.setpoints[name].track:
+            raise WrongModeError(
+                f"the set-point of {name} follows its measurement in manual and tracking; "
+                "set it in auto"
+            )
+
+
+def _require_manual(settings: Settings, is_connected: bool, is_tracking: bool) -> None:
     if settings.mode != "manual":
         raise WrongModeError("outputs can be set only in manual; request that mode first")
     if not is_connected:
         raise WrongModeError("outputs cannot be set while the plant is not connected")
+    if is_tracking:
+        raise WrongModeError("outputs cannot be set while the PLC has taken them for itself")
     if settings.failsafe_reason:
         raise WrongModeError("outputs cannot be set in failsafe; request manual again first")

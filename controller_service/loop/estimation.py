@@ -28,7 +28,7 @@ class Estimation:
         self._observer = observer
         self._needs = needs
         self._longest_gap_s = _LONGEST_GAP_SAMPLES * sample_time_s
-        self._guess = first_guess
+        self._guess = None if first_guess is None else dict(first_guess)
         self._state: Any = None
         self._is_running = False
 
@@ -36,7 +36,9 @@ class Estimation:
         """Cover the time since the last sample, or with None restart. A failure is only noted."""
         if self.is_suspended:
             return
-        measurements = good if all(name in good for name in self._needs) else None
+        # Copies, so that an observer which changes its arguments changes nothing of ours.
+        measurements = dict(good) if self._is_fed(good) else None
+        outputs = dict(outputs)
         self.estimates, self.is_warm, self.failure = {}, False, None
         try:
             if self._is_running and elapsed_s is not None and elapsed_s <= self._longest_gap_s:
@@ -54,6 +56,13 @@ class Estimation:
             self._is_running = False
             self.failure = describe_failure(error)
             self.is_suspended = isinstance(error, LawTimeoutError)
+
+    def shown(self, good: Values) -> Values:
+        """A sensor can fail between two updates."""
+        return self.estimates if self._is_fed(good) else {}
+
+    def _is_fed(self, good: Values) -> bool:
+        return all(name in good for name in self._needs)
 
 
 def share_observers(setup: LoopSetup, guess: Values | None) -> dict[str, Estimation]:

@@ -25,6 +25,7 @@ class Mode(StrEnum):
 
 class Obstacle(Enum):
     LATCHED_FAULT = auto()
+    LOCAL_CONTROL = auto()
     BAD_MEASUREMENT = auto()
 
 
@@ -32,6 +33,7 @@ class Obstacle(Enum):
 # Without a plant there is no sample to decide on, and the mode is offline.
 _PRECEDENCE = (
     (Obstacle.LATCHED_FAULT, ("manual", "auto"), Mode.FAILSAFE),
+    (Obstacle.LOCAL_CONTROL, ("manual", "auto"), Mode.TRACKING),
     (Obstacle.BAD_MEASUREMENT, ("auto",), Mode.HOLD),
 )
 

@@ -11,16 +11,22 @@ from reactor_core.signals import NO_READING, Reading, Values
 
 
 @dataclass(frozen=True, slots=True)
-class PlantView:
-    """One consistent look at the plant, not yet screened."""
+class Scan:
+    """One consistent reading of the plant, not yet screened."""
 
     time_s: float
     readings: Mapping[str, Reading]
     applied: Values
-    """The inputs that really act. One that could not be read is left out."""
+    """The read-backs: the inputs that really act. One that could not be read is left out."""
+    commanded: Values
+    """What the outputs' own tags hold, likewise."""
     run_id: str = ""
+    speed: float = 1.0
     trip_reason: str | None = None
     watchdog_tripped: bool = False
+    is_remote: bool = True
+    unreadable: tuple[str, ...] = ()
+    """The keys of the status tags that could not be read. Their fields then have the defaults."""
 
 
 @dataclass(frozen=True, slots=True)

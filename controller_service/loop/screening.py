@@ -23,11 +23,9 @@ def screen(signals: Mapping[str, Signal], readings: Mapping[str, Reading]) -> di
     return screened
 
 
-def read_back(signals: Mapping[str, Signal], applied: Values) -> dict[str, float] | None:
-    """The plant's inputs as a command to continue from; None unless all are plausible."""
-    if not all(_is_plausible(signal, applied.get(name)) for name, signal in signals.items()):
-        return None
-    return {name: signal.clip(applied[name]) for name, signal in signals.items()}
+def plausible(signal: Signal, value: float | None) -> float | None:
+    """A read-back as a command to continue from; None if it cannot be one."""
+    return signal.clip(value) if value is not None and _is_plausible(signal, value) else None
 
 
 def _is_plausible(signal: Signal, value: float | None) -> bool:

@@ -118,13 +118,18 @@ def _require_same(kind: str, given: Mapping[str, object], wanted: Mapping[str, o
 
 
 def _check_alarms(setup: LoopSetup) -> None:
-    watched = {"deviation": ("set-point", setup.setpoints), "saturated": ("output", setup.outputs)}
+    watched = {
+        "deviation": ("set-point", setup.setpoints),
+        "saturated": ("output", setup.outputs),
+        "not_following": ("output", setup.outputs),
+        "bad": ("measurement", {**setup.measurements, **setup.outputs}),
+    }
     taken = set()
     for number, alarm in enumerate(setup.config.alarms, start=1):
         with located(f"alarms[{number}]"):
             what, signals = watched.get(alarm.kind, ("measurement", setup.measurements))
             require_known(what, [alarm.signal], signals)
-            if alarm.limit is not None and alarm.kind != "deviation":
+            if alarm.limit is not None and alarm.kind in ("high", "low"):
                 with located("limit"):
                     signals[alarm.signal].check(alarm.limit)
             if alarm.alarm_id in taken:

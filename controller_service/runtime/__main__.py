@@ -7,7 +7,7 @@ from reactor_core.logs import log_to_stderr
 from reactor_core.processes import exit_with_parent
 
 if __name__ == "__main__":
-    exit_with_parent(grace_wall_s=0.0)
+    exit_with_parent(grace_wall_s=0.5)
     # Before the imports, which it would slow down while the plant waits for us.
     gc.disable()
     from controller_service.runtime.control import serve_station

@@ -1,11 +1,13 @@
 """The control process: every loop on one thread, and the messages to and from the station."""
 
 import asyncio
+import contextlib
 import os
+import signal
 import socket
 
-from controller_service.messages import Apply, Channel, Launch, Message, Report
-from controller_service.runtime.runner import LoopRunner
+from controller_service.messages import Apply, Channel, Launch, LoopLaunch, Message, Report
+from controller_service.runtime.runner import PlantRunner
 from controller_service.runtime.timer import (
     Timer,
     punctual_event_loop,
@@ -22,13 +24,17 @@ async def _control(channel: Channel, launch: Launch) -> None:
             channel.send(message)
 
     timer = Timer()
-    runners = {loop.config.name: LoopRunner(loop, timer, send) for loop in launch.loops}
+    by_plant: dict[str, list[LoopLaunch]] = {}
+    for loop in launch.loops:
+        by_plant.setdefault(loop.plant_url, []).append(loop)
+    runners = {url: PlantRunner(loops, timer, send) for url, loops in by_plant.items()}
+    runner_of = {loop.config.name: runners[loop.plant_url] for loop in launch.loops}
     take_over_garbage_collection()
     with launch.scheduling.applied():
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(runner.run()) for runner in runners.values()]
             while isinstance(message := await channel.receive(), Apply):
-                runners[message.loop].apply(message.command)
+                runner_of[message.loop].apply(message.loop, message.command)
             for task in tasks:
                 task.cancel()
 
@@ -38,7 +44,16 @@ async def _serve(descriptor: int) -> None:
     channel = await Channel.over(socket.socket(fileno=os.dup(descriptor)))
     os.close(descriptor)
     if isinstance(launch := await channel.receive(), Launch):
-        await _control(channel, launch)
+        control = asyncio.create_task(_control(channel, launch))
+        # Not at once, so that the plants get their sessions back.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, _cancel_once, control)
+        with contextlib.suppress(asyncio.CancelledError):
+            await control
+
+
+def _cancel_once(task: asyncio.Task[None]) -> None:
+    if not task.cancelling():
+        task.cancel()
 
 
 def serve_station(descriptor: int) -> None:

@@ -20,7 +20,13 @@ _STATION_ALARMS = (
     AlarmDefinition(SETTINGS_LOST, "system", "high", "The loop could not resume as it was left"),
     AlarmDefinition(STORAGE_FAILURE, "system", "medium", "Settings or history cannot be kept"),
 )
-_EXPLAINED_BY_THE_MODE = (ids.CONNECTION_LOST, ids.WRITE_REFUSED, ids.PLANT_TRIP, ids.FAILSAFE)
+_EXPLAINED_BY_THE_MODE = (
+    ids.CONNECTION_LOST,
+    ids.WRITE_REFUSED,
+    ids.PLANT_TRIP,
+    ids.FAILSAFE,
+    ids.FLAG_BAD,
+)
 _FIRST_CONTACT_WALL_S = 5.0
 """Services that start together are not ready together, and that is no cause for alarm."""
 _OVERRUN_WINDOW_WALL_S = 10.0
@@ -77,7 +83,11 @@ def _detail(definition: AlarmDefinition, record: Record) -> str | None:
     if name is None:
         return record.reason if definition.id in _EXPLAINED_BY_THE_MODE else None
     if definition.kind == "bad":
-        return f"its quality is {record.measurements[name].quality}"
+        reading = record.measurements.get(name)
+        return reading and f"its quality is {reading.quality}"
+    if definition.kind == ids.NOT_FOLLOWING and name in record.applied:
+        return f"it is at {record.applied[name]:.6g}, for a command of {record.outputs[name]:.6g}"
+    reading = record.measurements.get(name)
     is_output = definition.kind == "saturated"
-    value = record.outputs.get(name) if is_output else record.measurements[name].value
+    value = record.outputs.get(name) if is_output or reading is None else reading.value
     return None if value is None else f"{name} = {value:.6g}"

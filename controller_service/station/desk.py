@@ -239,7 +239,8 @@ class Desk:
 
     async def _carry_out(self, command: Command, actor: Actor) -> None:
         async with self._one_at_a_time:
-            settings = judge(self.setup, self.settings, command, self.is_connected)
+            is_tracking = self.record.actual_mode is Mode.TRACKING
+            settings = judge(self.setup, self.settings, command, self.is_connected, is_tracking)
             is_by_hand = command == Command(mode=command.mode and "manual", outputs=command.outputs)
             store = self._keeper.catch_up if is_by_hand else self._keeper.save
             await store(settings, self.alarms.states)

@@ -21,6 +21,7 @@ from controller_service.station.store import SettingsStore, StorageError
 from controller_service.station.supervisor import Supervisor
 from reactor_core.access import Credentials, PlantCredentials
 from reactor_core.errors import BadInputError
+from reactor_core.link import Address
 from reactor_core.network import Endpoint
 from reactor_core.scheduling import Scheduling
 
@@ -94,14 +95,14 @@ async def serve(
 
 
 def _require_own_outputs(loops: Sequence[ServedLoop]) -> None:
-    writers: dict[tuple[str, str, str], str] = {}
+    writers: dict[tuple[str, Address], str] = {}
     for loop in loops:
         name, tags = loop.setup.config.name, loop.setup.tags
         for tag in tags.outputs.values():
-            place = (loop.plant_url, tag.namespace or tags.namespace, tag.node)
+            place = (loop.plant_url, tags.address(tag))
             if (other := writers.setdefault(place, name)) != name:
                 raise BadInputError(
-                    f"the loops {other!r} and {name!r} would both write {tag.node} at "
+                    f"the loops {other!r} and {name!r} would both write {place[1]} at "
                     f"{loop.plant_url}; give each its own `plant_url` in controller.toml, "
                     "which `up` and --plant-url override"
                 )

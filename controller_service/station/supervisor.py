@@ -81,7 +81,7 @@ class Supervisor:
             has_hung = await self._watch(relay)
         finally:
             relay.cancel()
-            status = await stop_child(child, grace_wall_s=0.2)
+            status = await stop_child(child, grace_wall_s=0.5)
             channel.close()
         return "the control process hung" if has_hung else f"the control process ended ({status})"
 

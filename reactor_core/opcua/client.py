@@ -1,5 +1,9 @@
-"""Logging in to a secured server."""
+"""The one way to hold a session with an OPC UA server, and to word what goes wrong with it."""
 
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -9,6 +13,128 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from cryptography.x509 import load_der_x509_certificate
 
 from reactor_core.access import Identity, PlantCredentials
+from reactor_core.errors import ReactorLoopError
+from reactor_core.link import CONNECT_TIMEOUT_WALL_S, LinkError, SessionRefusedError
+
+_CLOSE_TIMEOUT_WALL_S = 0.3
+"""A frozen server must not keep us from leaving. A slow one still gets the request."""
+_SHORTEST_SESSION_TIMEOUT_WALL_S = 5.0
+"""For this long a killed client keeps one of a PLC's few sessions."""
+_NO_PROBES_WALL_S = 1e9
+"""Our own requests show whether the server lives. asyncua's probes would drop a slow one."""
+_REFUSALS = {
+    ua.StatusCodes.BadSecurityChecksFailed: (
+        "no secure channel: the plant offers none, has a certificate other than the one that we "
+        "trust, or does not trust ours"
+    ),
+    ua.StatusCodes.BadSecurityPolicyRejected: (
+        "the plant wants another kind of security; see --credentials and --plain-plant"
+    ),
+    ua.StatusCodes.BadCertificateUntrusted: "the plant does not trust our certificate",
+    ua.StatusCodes.BadTooManySessions: "it has no session to spare (BadTooManySessions)",
+}
+
+
+@dataclass(frozen=True)
+class _LeftOpen:
+    """What it takes to activate a session again, on a new connection (OPC 10000-4, 6.7)."""
+
+    token: ua.NodeId
+    server_nonce: Any
+    user_policies: Any
+
+
+class _ResumingClient(Client):
+    """Keeps in memory what asyncua would keep in a file."""
+
+    left_open: _LeftOpen | None = None
+
+    async def connect_socket(self) -> None:
+        """A slow PLC answers the TCP handshake as quickly as any other, but not what follows."""
+        await super().connect_socket()
+        if protocol := self.uaclient.protocol:
+            protocol.timeout = max(CONNECT_TIMEOUT_WALL_S, protocol.timeout)
+
+    def _try_load_persisted_session(self) -> bool:
+        left_open, self.left_open = self.left_open, None
+        if left_open is not None:
+            self.uaclient.session.restore_authentication_token(left_open.token)
+            self._server_nonce, self._policy_ids = left_open.server_nonce, left_open.user_policies
+        return left_open is not None
+
+    async def leave(self) -> None:
+        """Close the session, or note that the server may still hold it."""
+        token, protocol = self.uaclient.session.authentication_token, self.uaclient.protocol
+        cut = asyncio.get_running_loop().call_later(_CLOSE_TIMEOUT_WALL_S, self.disconnect_socket)
+        is_closed = False
+        with contextlib.suppress(Exception):
+            was_connected = protocol is not None and not protocol.is_closed
+            await self.close_session()
+            is_closed = was_connected
+            await self.close_secure_channel()
+        cut.cancel()
+        self.disconnect_socket()
+        # A restarted server gives a token that is a plain number to somebody else.
+        if not (is_closed or token.is_null() or isinstance(token.Identifier, int)):
+            self.left_open = _LeftOpen(token, self._server_nonce, self._policy_ids)
+
+
+@dataclass
+class Connector:
+    """Opens one session after another with a server, and never has more than one there."""
+
+    url: str
+    client_name: str
+    timeout_wall_s: float
+    """For one request."""
+    login: PlantCredentials | None = None
+    """With it, nothing is ever sent unencrypted."""
+    _left_open: _LeftOpen | None = None
+
+    @contextlib.asynccontextmanager
+    async def session(self) -> AsyncIterator[Client]:
+        """The client's own calls get the time that connecting may take."""
+        client = _ResumingClient(
+            self.url, self.timeout_wall_s, watchdog_intervall=_NO_PROBES_WALL_S
+        )
+        client.name = client.description = f"reactorloop {self.client_name}"
+        client.session_timeout = round(
+            1000 * max(_SHORTEST_SESSION_TIMEOUT_WALL_S, 3 * self.timeout_wall_s)
+        )
+        client.left_open = self._left_open
+        try:
+            await self._connect(client)
+            yield client
+        finally:
+            await client.leave()
+            self._left_open = client.left_open
+
+    async def _connect(self, client: Client) -> None:
+        try:
+            with link_errors(f"no connection to {self.url}"):
+                if self.login:
+                    secure(client, self.login)
+                await client.connect()
+        except LinkError as error:
+            if isinstance(error.__cause__, ua.UaError):
+                raise SessionRefusedError(str(error)) from error.__cause__
+            raise
+
+
+@contextlib.contextmanager
+def link_errors(what: str, timed_out: str = "it does not answer") -> Iterator[None]:
+    """Turn whatever asyncua raises into a `LinkError` that begins with `what`."""
+    try:
+        yield
+    except ReactorLoopError:
+        raise
+    except TimeoutError:
+        raise LinkError(f"{what}: {timed_out}") from None
+    except ConnectionRefusedError:
+        raise LinkError(f"{what}: nothing listens there") from None
+    except Exception as error:  # asyncua has no common root for its errors
+        cause = _REFUSALS.get(getattr(error, "code", 0)) or str(error)
+        raise LinkError(f"{what}: {cause or type(error).__name__}") from error
 
 
 def secure(client: Client, login: PlantCredentials) -> None:

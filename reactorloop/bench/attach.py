@@ -11,7 +11,6 @@ from reactor_core.ramp import Ramp
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name
 from reactorloop.bench.attach_plan import AttachPlan
 from reactorloop.bench.remote import (
-    FAREWELL_WALL_S,
     Call,
     Look,
     Remote,
@@ -26,6 +25,7 @@ from reactorloop.bench.trace import Trace, TraceRecorder
 _LOOK_EVERY_WALL_S = (0.01, 0.25)
 """Within these bounds, the bench looks once for each integration step of the model."""
 _LONGEST_GAP_LOOKS = 10
+_FAREWELL_WALL_S = 2.0
 
 
 async def check_emulator(plan: AttachPlan, url: str) -> None:
@@ -61,7 +61,7 @@ async def run_attached(plan: AttachPlan, url: str, speed: float | None) -> tuple
         except BaseException:
             # The emulator outlives the bench, so even Ctrl-C must not leave it with our faults.
             with contextlib.suppress(ReactorLoopError, TimeoutError):
-                await asyncio.wait_for(remote.call(Call(ids.CLEAR_FAULTS)), FAREWELL_WALL_S)
+                await asyncio.wait_for(remote.call(Call(ids.CLEAR_FAULTS)), _FAREWELL_WALL_S)
             raise
         await remote.call(Call(ids.CLEAR_FAULTS))
     if not run.was_driven:

@@ -50,7 +50,9 @@ class BenchDesk(Desk):
         if isinstance(message, SettingsChanged):
             self._confirmed = message
         elif message.record is not None:
-            self._unread.append(message.record)
+            # Offline records repeat while the loop connects; only one that ends a run is news.
+            if message.record.is_sample and (self._is_online or message.record.time_s is not None):
+                self._unread.append(message.record)
             self._is_online = message.record.time_s is not None
         self._news.set()
 
@@ -79,7 +81,7 @@ class BenchDesk(Desk):
                     self._news.clear()
                     await self._news.wait()
         except TimeoutError:
-            self._ended = f"the controller has not answered for {PATIENCE_WALL_S:g} wall seconds"
+            self._ended = f"no sample for {PATIENCE_WALL_S:g} wall seconds: {self.record.reason}"
         if self._ended:
             raise CheckFailedError(self._ended)
 

@@ -2,7 +2,7 @@
 
 from controller_service.loop.commands import WrongModeError
 from controller_service.loop.cycle import Loop
-from controller_service.loop.record import PlantView
+from controller_service.loop.record import Scan
 from plant_emulator.process import Process
 from reactor_core.errors import CheckFailedError
 from reactor_core.signals import TIME_TOLERANCE_S
@@ -23,14 +23,15 @@ def run_offline(plan: Plan) -> Trace:
             raise CheckFailedError(process.failure)
         for event in timeline.due(time_s):
             _carry_out(event, process, loop)
-        view = PlantView(
+        scan = Scan(
             time_s,
             process.readings(),
             process.applied(),
+            process.commands,
             trip_reason=process.trip_reason,
             watchdog_tripped=process.watchdog.tripped,
         )
-        record = loop.step(view)
+        record = loop.step(scan)
         process.write(record.outputs if record.drives_plant else {}, time_s, writer=loop)
         true = process.true_values() | process.plant.state_values(process.state)
         recorder.add(time_s, record, true, process.applied())

@@ -1,17 +1,16 @@
 """The real services over OPC UA, free-running against the wall clock."""
 
 import asyncio
-import time
 from collections.abc import Iterable
 
 from controller_service.loop.record import Record
-from reactor_core.errors import CheckFailedError, ReactorLoopError
+from reactor_core.errors import ReactorLoopError
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.signals import TIME_TOLERANCE_S, Values
 from reactorloop.bench.controller import BenchDesk, private_controller
 from reactorloop.bench.emulator_process import private_emulator
 from reactorloop.bench.plan import Plan, is_at_start
-from reactorloop.bench.remote import PATIENCE_WALL_S, Call, Look, Remote, calls_for, look_at
+from reactorloop.bench.remote import Call, Look, Remote, calls_for, look_at
 from reactorloop.bench.timeline import Timeline
 from reactorloop.bench.trace import Trace, TraceRecorder
 
@@ -26,7 +25,7 @@ async def run_realtime(plan: Plan, speed: float) -> tuple[Trace, list[str]]:
         await plant.call(Call(ids.SET_SPEED, (speed,)), *calls_for(on_plant.due(0.0)))
         async with private_controller(plan, url, folder) as desk:
             run = _Run(plan, plant, desk, await look_at(plant, plan.plant.plant))
-            await run.take(await _first_sample(desk))
+            await run.take(await desk.new_records())
             await plant.call(Call(ids.RESUME))
             try:
                 async with asyncio.TaskGroup() as group:
@@ -37,15 +36,6 @@ async def run_realtime(plan: Plan, speed: float) -> tuple[Trace, list[str]]:
             except* ReactorLoopError as errors:
                 raise errors.exceptions[0] from None
             return run.recorder.finish(plan.scenario.file.duration_s), run.warnings(speed)
-
-
-async def _first_sample(desk: BenchDesk) -> list[Record]:
-    """On a busy machine the controller may need several attempts to connect."""
-    deadline = time.monotonic() + PATIENCE_WALL_S
-    while (last := (await desk.new_records())[-1]).time_s is None:
-        if time.monotonic() > deadline:
-            raise CheckFailedError(f"the controller did not start: {last.reason}")
-    return [last]
 
 
 async def _play(timeline: Timeline, plant: Remote, speed: float) -> None:

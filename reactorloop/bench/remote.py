@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 from asyncua import Client, ua
 
 from reactor_core.errors import BadInputError, CheckFailedError, located
+from reactor_core.link import LinkError
 from reactor_core.network import check_opcua_url
 from reactor_core.opcua import plant_tags as ids
-from reactor_core.opcua.client import secure
+from reactor_core.opcua.client import Connector, link_errors
 from reactor_core.plant import Plant
 from reactor_core.signals import Signal
 from reactorloop.bench.login import current_login
@@ -22,10 +23,7 @@ T = TypeVar("T")
 
 PATIENCE_WALL_S = 300.0
 """How long the bench waits for any one answer. On a busy machine a start takes minutes."""
-_SESSION_TIMEOUT_WALL_S = 60
-_NO_PROBES_WALL_S = 1e9
-"""asyncua's own probes drop a connection whose answer is late."""
-FAREWELL_WALL_S = 2.0
+_KEEP_ALIVE_WALL_S = 10.0
 _LOGIN_ADVICE = {
     "BadSecurityPolicyRejected": "it is secured; add --login with the folder of a user's handout",
     "BadSecurityChecksFailed": "it has other credentials than those given, or none",
@@ -57,38 +55,26 @@ def calls_for(events: Iterable[Event]) -> list[Call]:
 async def connect(url: str, patience_wall_s: float = PATIENCE_WALL_S) -> AsyncIterator["Remote"]:
     with located("--plant-url"):
         check_opcua_url(url)
-    client = Client(url, patience_wall_s, watchdog_intervall=_NO_PROBES_WALL_S)
-    client.name = client.description = "reactorloop bench"
-    client.session_timeout = 1000 * _SESSION_TIMEOUT_WALL_S
-    if login := current_login.get():
-        secure(client, login)
-    try:
-        with _failures(f"no emulator at {url}", BadInputError):
-            await client.connect()
-    except BadInputError as error:
-        if advice := _LOGIN_ADVICE.get(type(error.__context__).__name__):
-            raise BadInputError(f"cannot log in to {url}: {advice}") from None
-        raise
-    keeping_alive = asyncio.create_task(_keep_alive(client))
-    try:
+    async with contextlib.AsyncExitStack() as stack:
+        connector = Connector(url, "bench", patience_wall_s, current_login.get())
+        try:
+            client = await stack.enter_async_context(connector.session())
+        except LinkError as error:
+            if advice := _LOGIN_ADVICE.get(type(error.__cause__).__name__):
+                raise BadInputError(f"cannot log in to {url}: {advice}") from None
+            raise BadInputError(str(error).replace("no connection to", "no emulator at")) from None
+        stack.callback(asyncio.create_task(_keep_alive(client)).cancel)
         with _failures():
             namespaces = await client.get_namespace_array()
         if ids.NAMESPACE not in namespaces:
             raise BadInputError(f"the server at {url} is not a reactorloop emulator")
         yield Remote(client, namespaces.index(ids.NAMESPACE))
-    finally:
-        keeping_alive.cancel()
-        # A frozen server must not keep us from leaving.
-        cut = asyncio.get_running_loop().call_later(FAREWELL_WALL_S, client.disconnect_socket)
-        with contextlib.suppress(Exception):
-            await client.disconnect()
-        cut.cancel()
 
 
 async def _keep_alive(client: Client) -> None:
     with contextlib.suppress(Exception):  # the next real request reports it
         while True:
-            await asyncio.sleep(_SESSION_TIMEOUT_WALL_S / 6)
+            await asyncio.sleep(min(client.session_timeout / 3000, _KEEP_ALIVE_WALL_S))
             await client.get_namespace_array()
 
 
@@ -105,17 +91,12 @@ def ask(
 
 
 @contextlib.contextmanager
-def _failures(
-    what: str = "the emulator was lost", kind: type[Exception] = CheckFailedError
-) -> Iterator[None]:
+def _failures() -> Iterator[None]:
     try:
-        yield
-    except TimeoutError:
-        raise kind(f"{what}: it does not answer") from None
-    except ConnectionRefusedError:
-        raise kind(f"{what}: nothing listens there") from None
-    except Exception as error:  # asyncua has no common root for its errors
-        raise kind(f"{what}: {error or type(error).__name__}") from None
+        with link_errors("the emulator was lost"):
+            yield
+    except LinkError as error:
+        raise CheckFailedError(str(error)) from None
 
 
 def _is_good(result: ua.DataValue) -> bool:

@@ -11,15 +11,16 @@ from controller_service.loading import load_design
 from controller_service.loop.commands import Command, accepted_setpoints, initial_settings, judge
 from controller_service.loop.cycle import Loop, Start
 from controller_service.loop.modes import Mode
-from controller_service.loop.record import PlantView, Record
+from controller_service.loop.record import Record, Scan
 from controller_service.loop.setup import LoopSetup, set_up_loop
 from reactor_core.errors import located, require_known
-from reactor_core.signals import TIME_TOLERANCE_S, Values
+from reactor_core.signals import TIME_TOLERANCE_S, Quality, Values
 from reactorloop.bench.plan import Plan
 from reactorloop.design_choice import design_file
 from reactorloop.studies.recording import Row
 
 _FITTING_ROUNDS = 40
+_AGREEMENT_SPANS = 1e-4
 _LONGEST_GAP_SAMPLES = 50
 """After a longer gap in a recording, its controller is taken to have been restarted."""
 
@@ -56,6 +57,8 @@ class Player:
         self._script = script
         self._setup = setup = _without_ramps(script.setup)
         self._last: Row | None = None
+        self._has_agreed = False
+        """Whether the last answer was the recorded one. The plant followed no other."""
         plan = script.plan
         self._events = deque(plan.events if plan else ())
         # The reference filter sets out from here, as it did in the recorded loop.
@@ -90,13 +93,20 @@ class Player:
                 self._loop.disconnect("the recording has a gap")
             for command in self._commands(row, can_move_outputs=not joins):
                 self._loop.command(command)
-        applied: Values = row.outputs
         plan, is_own = self._script.plan, _is_up_to_the_design(row)
-        if last is None and plan:
+        applied: Values = row.outputs
+        if not joins:
+            applied = row.applied if self._has_agreed else {}
+        elif last is None and plan:
             applied = plan.plant.start_inputs
-        elif joins and is_own:
+        elif is_own:
             applied, is_own = self._inputs_before(row), False
-        return self._loop.step(_view(row, applied)), is_own
+        record = self._loop.step(_scan(row, applied), row.is_sample)
+        self._has_agreed = all(
+            abs(record.outputs[name] - row.outputs[name]) <= _AGREEMENT_SPANS * signal.span
+            for name, signal in self._setup.outputs.items()
+        )
+        return record, is_own
 
     def _is_break(self, last: Row, row: Row) -> bool:
         is_late = row.time_s - last.time_s > _LONGEST_GAP_SAMPLES * self.sample_time_s
@@ -139,7 +149,7 @@ class Player:
         """No row shows what the plant applied before it: find what leads to this row's outputs."""
         inputs = row.outputs
         for _ in range(_FITTING_ROUNDS):
-            answer = self._trial_loop().step(_view(row, inputs)).outputs
+            answer = self._trial_loop().step(_scan(row, inputs), row.is_sample).outputs
             if answer == row.outputs:
                 break
             inputs = {
@@ -154,14 +164,17 @@ class Player:
         return copy.deepcopy(self._loop, {id(part): part for part in constant})
 
 
-def _view(row: Row, applied: Values) -> PlantView:
-    return PlantView(row.time_s, row.readings, applied, row.run_id)
+def _scan(row: Row, applied: Values) -> Scan:
+    """A hold in which every measurement is good was for a status tag, which no row shows."""
+    is_good = all(reading.quality is Quality.GOOD for reading in row.readings.values())
+    unreadable = ("status",) if row.mode is Mode.HOLD and is_good else ()
+    return Scan(row.time_s, row.readings, applied, applied, row.run_id, unreadable=unreadable)
 
 
 def _without_ramps(setup: LoopSetup) -> LoopSetup:
-    """Recorded set-points have been through their checks and rate limits already."""
+    """Recorded set-points have been through their checks, rate limits and tracking already."""
     setpoints = {
-        name: config.model_copy(update={"rate_per_s": None})
+        name: config.model_copy(update={"rate_per_s": None, "track": False})
         for name, config in setup.config.setpoints.items()
     }
     config = setup.config.model_copy(update={"setpoints": setpoints})

@@ -8,13 +8,13 @@ import pytest
 from asyncua import ua
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 
-from controller_service.runtime.link import connect
-from controller_service.runtime.nodes import LinkError
 from reactor_core.access import Identity, Role
 from reactor_core.access.issuing import add_user, create_credentials, handout_folder, remove_user
+from reactor_core.link import LinkError
 from reactor_core.opcua.nodes import node_id
 from tests.emulator.peers import Background, Peer, wait_until
 from tests.emulator.tank import tank_setup
+from tests.support.links import scanning
 from tests.support.loops import loop_setup
 from tests.support.secured import SecuredRig
 
@@ -235,8 +235,8 @@ def test_a_removed_user_loses_the_connection(site):
 
 def link_to(site, url, login):
     async def read():
-        async with connect(url, loop_setup(RIG), 30, login) as link:
-            return await link.read(0.0)
+        async with scanning(url, loop_setup(RIG), login) as plant:
+            return await plant.scan()
 
     return site.background.run(read())
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 
 import pytest
 
@@ -116,3 +117,49 @@ def test_bad_input_gets_a_message_and_status_2(rig, command, message):
     done = cli(*command)
     assert done.status == 2
     assert message in done.err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("simulate", "mine/feed", "--csv", "loop.toml"),
+        ("simulate", "mine/feed", "--report", "loop.toml/page.html"),
+        ("simulate", "loop.toml"),
+        ("design", "mine/pi", "-o", "loop.toml"),
+        ("test", "mine/feed", "--junit", "loop.toml"),
+        ("test", "loop.toml"),
+        ("replay", "loop.toml", "--rig", "mine"),
+        ("tags", "mine", "-o", "loop.toml"),
+    ],
+)
+def test_a_link_to_itself_is_refused_and_left_alone(rig, command):
+    (link := rig.parent / "loop.toml").symlink_to("loop.toml")
+    done = cli(*command)
+    assert (done.status, "symbolic links" in done.err, link.is_symlink()) == (2, True, True)
+
+
+@pytest.mark.parametrize("command", ["simulate", "test"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        'design = "a\\u0000.json"',
+        'design = "a\\u0000/b"',
+        'rig = "a\\u0000"',
+        'events = [{ at_s = 1, design = "a\\u0000.toml" }]',
+    ],
+)
+def test_a_nul_in_a_name_is_refused_and_shown(rig, command, line):
+    (rig / "short.toml").write_text(f"duration_s = 6\n{line}\n")
+    done = cli(command, "mine/short.toml")
+    assert (done.status, "a\\x00" in done.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "command", [("simulate",), ("compare", "--jobs", 1), ("sweep", "--vary", "k1=1%", "--jobs", 1)]
+)
+def test_a_file_name_that_is_not_utf8_is_reported_with_an_escape(rig, command):
+    scenario = rig / os.fsdecode(b"caf\xe9.toml")
+    scenario.write_text('duration_s = 6\nexpect = [{ mode = "auto" }]\n')
+    assert cli(*command, scenario, "--report", "out").status == 0
+    assert "caf\\udce9" in (rig.parent / "out").read_text(encoding="utf-8")
+    assert sorted(file.name for file in rig.parent.iterdir()) == ["mine", "out"]

@@ -9,11 +9,11 @@ import pytest
 from asyncua import Client, ua
 
 from controller_service.loop.setup import load_loops
-from controller_service.runtime.link import connect
-from controller_service.runtime.nodes import LinkError
 from reactor_core.errors import BadInputError
+from reactor_core.link import LinkError
 from tests.examples.plc import Plc
 from tests.support.cli import cli
+from tests.support.links import scanning
 from tests.support.services import LiveRig
 from tests.support.waiting import wait_for
 
@@ -45,14 +45,10 @@ def edited(folder, changes):
 
 def with_link(plc, rig, action):
     async def session():
-        async with connect(plc.url, load_loops(rig)[0], patience_wall_s=30) as link:
+        async with scanning(plc.url, load_loops(rig)[0]) as link:
             return await action(link)
 
     return asyncio.run(session())
-
-
-def look(link):
-    return link.read(0.0)
 
 
 def test_the_plc_refuses_a_write_that_carries_a_status(plc):
@@ -68,31 +64,31 @@ def test_the_plc_refuses_a_write_that_carries_a_status(plc):
 
 
 def test_tags_are_scaled_both_ways(plc):
-    seen = with_link(plc, EXAMPLE, look)
+    seen = with_link(plc, EXAMPLE, lambda link: link.scan())
     assert seen.readings["pressure"] == (pytest.approx(5.0), "good")
-    assert (seen.applied, seen.time_s, seen.speed) == ({"valve": 25.0}, None, 1.0)
-    with_link(plc, EXAMPLE, lambda link: link.write({"valve": 33.3333}, 0.0))
+    assert (seen.applied, seen.time_s, seen.speed) == ({"valve": 25.0}, 0.0, 1.0)
+    with_link(plc, EXAMPLE, lambda link: link.write(valve=33.3333))
     assert plc.raw("valve") == 6667
 
 
 def test_a_real_output_with_punctuation_in_its_name_is_written(plc, tmp_path):
     rig = edited(tmp_path, {'"s=Dosing.Valve", scale = 0.005': """'s="DB1"."Spare;A=B"'"""})
-    with_link(plc, rig, lambda link: link.write({"valve": 12.5}, 0.0))
+    with_link(plc, rig, lambda link: link.write(valve=12.5))
     assert plc.raw("spare") == 12.5
 
 
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"Dosing.Flow": "Flwo", "Dosing.Valve": "Vlave"}, "no tag s=Flwo, s=Vlave"),
+        ({"Dosing.Flow": "Flwo", "Dosing.Valve": "Vlave"}, "no tag s=Flwo; .* no tag s=Vlave"),
         ({"i=1002": "i=1003"}, "no tag i=1003"),
         ({"urn:example:plc": "urn:example:cpl"}, "no namespace urn:example:cpl; it has .*:plc"),
-        ({"scale = 0.005": "scale = 0.002"}, "valve = 100 does not fit.*Int16 .* 50000"),
+        ({"scale = 0.005": "scale = 0.002"}, "Valve.* Int16 and cannot hold 0 to 50000"),
     ],
 )
 def test_a_wrong_map_is_refused_before_anything_is_written(plc, tmp_path, changes, reason):
     with pytest.raises(LinkError, match=reason):
-        with_link(plc, edited(tmp_path, changes), lambda link: link.write({"valve": 1}, 0.0))
+        with_link(plc, edited(tmp_path, changes), lambda link: link.write(valve=1))
     assert plc.raw("valve") == 5000
 
 
@@ -110,7 +106,7 @@ def test_only_the_tag_whose_timestamp_stands_still_goes_stale(plc):
         seen = []
         for now_wall_s in (0.0, 2.9, 3.1):
             plc.scan()
-            readings = (await link.read(now_wall_s)).readings
+            readings = (await link.scan(now_wall_s)).readings
             seen.append([reading.quality for reading in readings.values()])
         return seen
 

@@ -36,7 +36,7 @@ def respond(law, measurements):
     return np.squeeze(rows)
 
 
-@pytest.mark.parametrize("tracking_s", [None, DT_S, 3.0, TI_S])
+@pytest.mark.parametrize("tracking_s", [DT_S, 3.0, TI_S])
 def test_it_is_a_positional_pi_with_back_calculation(tracking_s):
     errors = np.sin(np.arange(200) / 9) + np.random.default_rng(0).normal(0, 0.2, 200)
     integral, expected = 0.0, []
@@ -44,15 +44,40 @@ def test_it_is_a_positional_pi_with_back_calculation(tracking_s):
         integral += KP * DT_S / TI_S * error
         demand = KP * error + integral
         expected.append(np.clip(demand, *LIMITS))
-        integral += DT_S / (tracking_s or DT_S) * (expected[-1] - demand)
+        integral += DT_S / tracking_s * (expected[-1] - demand)
     assert {min(expected), max(expected)} == set(LIMITS)
     assert respond(pid(tracking_s=tracking_s), -errors) == pytest.approx(expected)
 
 
-def test_back_calculation_forgets_a_spike_that_the_default_form_answers_with_a_kick():
-    spike = [0, -5, 0, 0]
-    assert respond(pid(), spike)[-1] == -1
-    assert abs(respond(pid(tracking_s=TI_S), spike)[-1]) < 0.1
+def test_by_default_it_is_a_positional_pi_whose_integral_stops_at_a_limit():
+    errors = np.sin(np.arange(200) / 9) + np.random.default_rng(0).normal(0, 0.2, 200)
+    integral, expected = 0.0, []
+    for error in errors:
+        room = [limit - KP * error - integral for limit in LIMITS]
+        integral += np.clip(KP * DT_S / TI_S * error, min(room[0], 0), max(room[1], 0))
+        expected.append(np.clip(KP * error + integral, *LIMITS))
+    assert {min(expected), max(expected)} == set(LIMITS)
+    assert respond(pid(), -errors) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("td_s", [0.0, 2.0])
+@pytest.mark.parametrize("spike", [-5, 5])
+def test_a_clipped_spike_leaves_no_lasting_shift(td_s, spike):
+    outputs = respond(pid(td_s=td_s), [0, spike, *[0] * 30])
+    assert abs(outputs[1]) == 1
+    assert outputs[-1] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_missed_sample_costs_no_integral_action():
+    law, zero, low = pid(), {"y": 0.0}, {"y": -0.1}
+    ends = []
+    for every in (1, 2):
+        outputs = {"u": 0.0}
+        state = law.start(Sample(zero, low, {}, outputs, {}))
+        for _ in range(20 // every):
+            state, outputs = law.step(state, Sample(zero, low, {}, outputs, {}, every * DT_S))
+        ends.append(outputs["u"])
+    assert ends == pytest.approx([KP * 0.1 * 20 * DT_S / TI_S] * 2)
 
 
 @pytest.mark.parametrize("tracking_s", [None, TI_S])

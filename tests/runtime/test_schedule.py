@@ -1,17 +1,19 @@
 import pytest
 
-from controller_service.runtime.schedule import Look, PlantClock, Schedule
+from controller_service.loop.record import Scan
+from controller_service.loop.scanner import PlantClock
+from controller_service.runtime.schedule import Schedule
 from reactor_core.pacer import Pacer
 
 
-def look(wall_s, speed=10.0, time_s=None, run="a"):
-    return Look(wall_s, wall_s * 10 if time_s is None else time_s, run, speed)
+def scan_at(wall_s, speed=10.0, time_s=None, run="a"):
+    return wall_s, Scan(wall_s * 10 if time_s is None else time_s, {}, {}, {}, run, speed)
 
 
 def started(sample_time_s=0.6, speed=10.0):
     schedule = Schedule()
-    assert schedule.is_due(look(0.0, speed))
-    schedule.sampled(look(0.0, speed), sample_time_s, now=0.001)
+    assert schedule.is_due(*scan_at(0.0, speed))
+    schedule.sampled(*scan_at(0.0, speed), sample_time_s, now=0.001)
     return schedule
 
 
@@ -23,42 +25,42 @@ def test_late_wake_ups_do_not_add_up():
 
 def test_an_early_wake_up_costs_no_sample():
     schedule = started()
-    assert not schedule.is_due(look(0.0595))
-    assert schedule.next_look(0.0598) == pytest.approx(0.06)
-    assert schedule.is_due(look(0.06))
-    assert schedule.sampled(look(0.06), 0.6, now=0.061) == 0
+    assert not schedule.is_due(*scan_at(0.0595))
+    assert schedule.next_scan(0.0598) == pytest.approx(0.06)
+    assert schedule.is_due(*scan_at(0.06))
+    assert schedule.sampled(*scan_at(0.06), 0.6, now=0.061) == 0
 
 
 def test_an_overrun_skips_and_counts_its_samples():
     schedule = started()
-    assert schedule.is_due(look(0.06))
-    assert schedule.sampled(look(0.06), 0.6, now=0.25) == 3
-    assert schedule.next_look(0.25) == pytest.approx(0.30)
+    assert schedule.is_due(*scan_at(0.06))
+    assert schedule.sampled(*scan_at(0.06), 0.6, now=0.25) == 3
+    assert schedule.next_scan(0.25) == pytest.approx(0.30)
 
 
-def test_a_slow_loop_looks_between_its_samples_without_taking_one():
+def test_a_slow_loop_scans_between_its_samples_without_taking_one():
     schedule = started(sample_time_s=18)
-    assert schedule.next_look(0.001) == pytest.approx(0.251)
-    assert not schedule.is_due(look(0.251))
-    assert schedule.next_look(1.6) == pytest.approx(1.8)
+    assert schedule.next_scan(0.001) == pytest.approx(0.251)
+    assert not schedule.is_due(*scan_at(0.251))
+    assert schedule.next_scan(1.6) == pytest.approx(1.8)
 
 
 def test_a_change_of_speed_keeps_the_sample_time_in_plant_seconds():
     schedule = started(sample_time_s=18)
-    assert not schedule.is_due(look(0.9, speed=90.0))
-    assert schedule.next_look(0.9) == pytest.approx(1.0)
+    assert not schedule.is_due(*scan_at(0.9, speed=90.0))
+    assert schedule.next_scan(0.9) == pytest.approx(1.0)
     assert schedule.period_wall_s == pytest.approx(0.2)
 
 
 def test_a_paused_plant_is_sampled_only_when_it_has_been_stepped():
     schedule = started(speed=0.0)
-    assert not schedule.is_due(look(100.0, 0.0, time_s=0.0))
-    assert not schedule.is_due(look(100.0, 0.0, time_s=0.3))
-    assert schedule.is_due(look(100.0, 0.0, time_s=0.6))
+    assert not schedule.is_due(*scan_at(100.0, 0.0, time_s=0.0))
+    assert not schedule.is_due(*scan_at(100.0, 0.0, time_s=0.3))
+    assert schedule.is_due(*scan_at(100.0, 0.0, time_s=0.6))
 
 
 def test_a_new_run_is_sampled_at_once():
-    assert started().is_due(look(0.01, run="b"))
+    assert started().is_due(*scan_at(0.01, run="b"))
 
 
 def test_a_clock_that_stands_still_while_claiming_to_run_is_stuck():

@@ -6,7 +6,7 @@ from dataclasses import replace
 from controller_service.loading import LoadedDesign
 from controller_service.loop.commands import Command, initial_settings
 from controller_service.loop.cycle import Loop
-from controller_service.loop.record import PlantView
+from controller_service.loop.record import Scan
 from controller_service.loop.setup import load_loops
 from plant_emulator.config import load_plant
 from plant_emulator.process import Process
@@ -42,14 +42,15 @@ class ClosedLoop:
     def step(self, **tampered):
         """One sample. Keywords replace parts of what the loop sees."""
         process = self.process
-        view = PlantView(
+        scan = Scan(
             process.time_s,
             process.readings(),
             process.applied(),
+            tampered.get("applied", process.commands),
             trip_reason=process.trip_reason,
             watchdog_tripped=process.watchdog.tripped,
         )
-        record = self.loop.step(replace(view, **tampered))
+        record = self.loop.step(replace(scan, **tampered))
         if record.time_s is not None:
             process.write(record.outputs if record.drives_plant else {}, process.time_s, "loop")
         process.advance_to(process.time_s + self.loop.design.sample_time_s)

@@ -61,7 +61,6 @@ class Equations:
         self._dt_s, self._output_range = header.sample_time_s, header.outputs[self.output]
         self._gains, self._primary, self._secondary = gains, primary, secondary
         self._terms = [TERMS.index(term) for term in gains.primary.terms]
-        self._fading = math.exp(-self._dt_s / gains.transfer_s)
         self.integrates = "integral" in gains.primary.terms
 
     def primary(self, error: Value, rate: Value, integral: Value) -> Value:
@@ -77,11 +76,17 @@ class Equations:
             high = np.interp(measured[ceiling.measurement], ceiling.at, ceiling.values)
         return _clip(setpoint, low, high)
 
-    def step(self, last: Memory, setpoint: Value, measured: Mapping[str, Value]) -> Move:
-        """With both loops closed."""
-        gains, y = self._gains, measured[self.controlled]
+    def step(
+        self,
+        last: Memory,
+        setpoint: Value,
+        measured: Mapping[str, Value],
+        dt_s: float | None = None,
+    ) -> Move:
+        """With both loops closed; by default over one sample time."""
+        gains, y, dt_s = self._gains, measured[self.controlled], dt_s or self._dt_s
         error, filter_s = setpoint - y, gains.rate_filter_s
-        rate = (filter_s * last.rate - (y - last.measurement)) / (filter_s + self._dt_s)
+        rate = (filter_s * last.rate - (y - last.measurement)) / (filter_s + dt_s)
         wanted = self.primary(error, rate, last.integral)
         inner_setpoint = self.limit_inner(wanted, measured)
         demand = self.secondary(inner_setpoint, measured) + last.offset
@@ -89,20 +94,25 @@ class Equations:
 
         integral, blocked_s = last.integral, last.blocked_s
         if self.integrates:
-            drift = error + (inner_setpoint - wanted) / gains.tracking_s
+            drift = error + (inner_setpoint - wanted) / max(gains.tracking_s, dt_s)
             # Within the inner limits, the output's may be what blocks the way. A brief touch of
             # them is part of any fast move, and stopping for it only slows the recovery.
             pushes = drift * (demand - output) * gains.secondary.gain > 0
-            blocked_s = (blocked_s + self._dt_s) * (pushes & (inner_setpoint == wanted))
-            integral = integral + self._dt_s * drift * (blocked_s <= gains.tracking_s)
-        memory = Memory(y, rate, integral, last.offset * self._fading, blocked_s)
+            blocked_s = (blocked_s + dt_s) * (pushes & (inner_setpoint == wanted))
+            integral = integral + dt_s * drift * (blocked_s <= gains.tracking_s)
+        memory = Memory(y, rate, integral, self._faded(last.offset, dt_s), blocked_s)
         return Move(memory, inner_setpoint, output)
 
-    def step_inner(self, last: Memory, setpoint: Value, measured: Mapping[str, Value]) -> Move:
+    def step_inner(
+        self, last: Memory, setpoint: Value, measured: Mapping[str, Value], dt_s: float
+    ) -> Move:
         """With the cascade open: `setpoint` is the inner one."""
         inner_setpoint = self.limit_inner(setpoint, measured)
         output = _clip(self.secondary(inner_setpoint, measured) + last.offset, *self._output_range)
-        return Move(last._replace(offset=last.offset * self._fading), inner_setpoint, output)
+        return Move(last._replace(offset=self._faded(last.offset, dt_s)), inner_setpoint, output)
+
+    def _faded(self, offset: Value, dt_s: float) -> Value:
+        return offset * math.exp(-dt_s / self._gains.transfer_s)
 
 
 def _clip(value: Value, low: Value, high: Value) -> Value:

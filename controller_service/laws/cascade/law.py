@@ -69,16 +69,17 @@ class Cascade(Law[CascadeGains, State]):
 
     def step(self, state: State, sample: Sample) -> tuple[State, Values]:
         equations, is_closed = self._equations, _is_closed(sample.options)
+        dt_s = self.interval_s(sample)
         if is_closed != state.is_closed:
             state = (
                 self._transfer(sample, state.inner_setpoint) if is_closed else self.start(sample)
             )
         if is_closed:
             setpoint = sample.setpoints[equations.controlled]
-            move = equations.step(state.memory, setpoint, sample.measurements)
+            move = equations.step(state.memory, setpoint, sample.measurements, dt_s)
         else:
             setpoint = sample.setpoints.get(self.gains.inner, state.inner_setpoint)
-            move = equations.step_inner(state.memory, setpoint, sample.measurements)
+            move = equations.step_inner(state.memory, setpoint, sample.measurements, dt_s)
         state = State(move.memory, float(move.inner_setpoint), is_closed)
         return state, {equations.output: float(move.output)}
 

@@ -37,16 +37,18 @@ class _Block:
         name = self.loop.measurement
         return sample.setpoints[name] - sample.measurements[name]
 
-    def step(self, last: _Memory, sample: Sample) -> tuple[_Memory, float]:
+    def step(self, last: _Memory, sample: Sample, samples: float) -> tuple[_Memory, float]:
+        """The rules are for one sample, so cover several with as many equal moves."""
         loop, error, conclusions = self.loop, self.error(sample), last.conclusions
         scaled_error = error / loop.error_scale
-        weights = self._inference.weights(((error - last.error) / loop.change_scale, scaled_error))
+        scaled_change = (error - last.error) / samples / loop.change_scale
+        weights = self._inference.weights((scaled_change, scaled_error))
         move = 0.0
         for rule, weight in weights:
             move += weight * conclusions[rule]
         if sample.options.get(LEARNING) and abs(error) > loop.learning_threshold:
             conclusions = self._learn(last, scaled_error)
-        return _Memory(error, weights, conclusions), loop.move_scale * move
+        return _Memory(error, weights, conclusions), samples * loop.move_scale * move
 
     def _learn(self, last: _Memory, scaled_error: float) -> tuple[float, ...]:
         """Charge the error to the rules that made the last move."""
@@ -80,8 +82,9 @@ class FuzzyPi(Law[FuzzyPiGains, State]):
 
     def step(self, state: State, sample: Sample) -> tuple[State, Values]:
         memories, moves = [], []
+        samples = self.interval_s(sample) / self.design.sample_time_s
         for block, last in zip(self._blocks, state, strict=True):
-            memory, move = block.step(last, sample)
+            memory, move = block.step(last, sample, samples)
             memories.append(memory)
             moves.append(move)
         outputs = {

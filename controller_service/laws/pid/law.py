@@ -1,5 +1,6 @@
 """PID in incremental form, with the derivative on the measurement."""
 
+from operator import mul
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class PidGains(Schema):
     tracking_s: _OptionalTime = None
     """Anti-windup by back-calculation: a demand beyond a limit decays with this time constant.
 
-    By default it is dropped at once, and an output leaves its limit with the first move back.
+    By default the integral stops at a limit, and what the other terms ask beyond it is remembered.
     """
     max_sample_time_s: _OptionalTime = None
 
@@ -77,7 +78,6 @@ class Pid(Law[PidGains, State]):
             raise BadInputError(
                 f"tracking_s: must be at least the sample time, {dt_s:g} s, not {tracking_s:g} s"
             )
-        self._excess_kept = 1 - dt_s / tracking_s
 
     def start(self, sample: Sample) -> State:
         measured = {name: sample.measurements[name] for name in self.design.setpoints}
@@ -86,22 +86,46 @@ class Pid(Law[PidGains, State]):
 
     def step(self, state: State, sample: Sample) -> tuple[State, Values]:
         dt_s = self.design.sample_time_s
-        memories, moves = [], []
+        elapsed_s, interval_s = sample.elapsed_s or dt_s, self.interval_s(sample)
+        memories, terms = [], []
         for loop, last in zip(self.gains.loops, state.loops, strict=True):
             y = sample.measurements[loop.measurement]
             error = sample.setpoints[loop.measurement] - y
-            pole, gain = loop.derivative_filter(dt_s)
+            pole, gain = loop.derivative_filter(elapsed_s)
             derivative = pole * last.derivative - gain * (y - last.measurement)
-            pi_move = loop.kp * (error - last.error + dt_s / loop.ti_s * error)
-            moves.append(pi_move + derivative - last.derivative)
+            # Over more than its own time in one step, the integral would make a fast loop swing.
+            integral = loop.kp * min(interval_s, max(loop.ti_s, dt_s)) / loop.ti_s * error
+            passing = loop.kp * error + derivative
+            terms.append((passing, passing - loop.kp * last.error - last.derivative, integral))
             memories.append(_Memory(error, y, derivative))
         outputs, excess = {}, {}
         for name, row in zip(self.design.outputs, self._decoupler, strict=True):
-            move = sum(weight * move for weight, move in zip(row, moves, strict=True))
-            demand = sample.outputs[name] + move + self._excess_kept * state.excess[name]
-            outputs[name] = self.limit(name, demand)
-            excess[name] = demand - outputs[name]
+            passing, change, integral = (
+                sum(map(mul, row, term)) for term in zip(*terms, strict=True)
+            )
+            start = sample.outputs[name] + change
+            if (tracking_s := self.gains.tracking_s) is None:
+                outputs[name], excess[name] = self._stop_integral(
+                    name, start + state.excess[name], integral, passing
+                )
+            else:
+                demand = start + integral + max(1 - interval_s / tracking_s, 0) * state.excess[name]
+                outputs[name] = self.limit(name, demand)
+                excess[name] = demand - outputs[name]
         return State(tuple(memories), excess), outputs
+
+    def _stop_integral(
+        self, output: str, demand: float, integral: float, passing: float
+    ) -> tuple[float, float]:
+        """Conditional integration: the output and its excess, for a demand without the integral.
+
+        `passing` is the sum of the proportional and derivative terms. They will take back what
+        they have asked for beyond a limit, so to drop it would shift the output for good.
+        """
+        low, high = self.design.outputs[output]
+        demand = min(max(demand + integral, min(low, demand)), max(high, demand))
+        limited = self.limit(output, demand)
+        return limited, min(max(demand - limited, min(passing, 0)), max(passing, 0))
 
     def verify(self) -> Findings:
         if self.model is None:

@@ -33,8 +33,8 @@ class RobustPi(Law[RobustPiGains, State]):
         return tuple(self.require_model().nominal_input().tolist())
 
     def step(self, state: State, sample: Sample) -> tuple[State, Values]:
-        y = self._deviations(sample)
-        terms = (self._kp @ y).tolist(), (self._ki_per_sample @ y).tolist()
+        y, samples = self._deviations(sample), self.interval_s(sample) / self.design.sample_time_s
+        terms = (self._kp @ y).tolist(), (samples * self._ki_per_sample @ y).tolist()
         following, outputs = [], {}
         for name, w, proportional, increment in zip(
             self.design.outputs, state, *terms, strict=True

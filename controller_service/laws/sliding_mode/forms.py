@@ -21,35 +21,35 @@ class Situation(NamedTuple):
     measurement: float
     setpoint: float
     last_output: float
+    interval_s: float
 
 
 class PublishedState(NamedTuple):
-    samples: int
+    age: float
+    """Since the start, in the model's unit of time."""
     gain: float
 
 
 class PublishedForm:
     """Chen and Peng's: `h` fades into `y`, and with it the unstable zero comes back."""
 
-    def __init__(
-        self, gains: SlidingModeGains, own: PublishedTuning, scope: Scope, sample_time_s: float
-    ) -> None:
+    def __init__(self, gains: SlidingModeGains, own: PublishedTuning, scope: Scope) -> None:
         self._gains, self._own = gains, own
         self._map = OutputMap(scope, gains.pivot, gains.weights)
-        self._dt = sample_time_s / scope.model.time_unit_s
+        self._time_unit_s = scope.model.time_unit_s
 
     def start(self, now: Situation) -> PublishedState:
-        return PublishedState(0, self._gains.initial_gain)
+        return PublishedState(0.0, self._gains.initial_gain)
 
     def step(self, state: PublishedState, now: Situation) -> tuple[PublishedState, float]:
-        gains, dt = self._gains, self._dt
-        h, a, b = self._map.surface(now.x, math.exp(-self._own.blend_rate * state.samples * dt))
+        gains, dt = self._gains, now.interval_s / self._time_unit_s
+        h, a, b = self._map.surface(now.x, math.exp(-self._own.blend_rate * state.age))
         if a == 0:
             raise LawError("the input has no effect on the substitute output")
         distance = h - now.setpoint
         wanted = gains.reference_input + (gains.reaching_rate(distance, state.gain) - b) / a
         gain = state.gain + dt * gains.adaptation_rate * distance**2
-        return PublishedState(state.samples + 1, gain), wanted
+        return PublishedState(state.age + dt, gain), wanted
 
 
 class ServiceState(NamedTuple):
@@ -70,14 +70,13 @@ class ServiceForm:
     ) -> None:
         self._gains, self._own, self._limits = gains, own, scope.limits
         self._map = OutputMap(scope, gains.pivot, gains.weights)
-        self._dt = sample_time_s / scope.model.time_unit_s
-        if own.gain_leak * self._dt > 1:  # k would overshoot k0, and from 2 on swing ever wider
+        self._time_unit_s = scope.model.time_unit_s
+        dt = sample_time_s / self._time_unit_s
+        if own.gain_leak * dt > 1:  # k would overshoot k0, and from 2 on swing ever wider
             raise BadInputError(
-                f"service.gain_leak: must be at most {1 / self._dt:g} at this sample time, "
+                f"service.gain_leak: must be at most {1 / dt:g} at this sample time, "
                 f"not {own.gain_leak:g}"
             )
-        self._filter_step = -math.expm1(-sample_time_s / own.setpoint_filter_s)
-        self._model_step = -math.expm1(-sample_time_s / own.reference_model_s)
 
     def start(self, now: Situation) -> ServiceState:
         """Choose the bias at which the law asks for the last output."""
@@ -87,7 +86,7 @@ class ServiceForm:
         return ServiceState(distance + y - h, y, y, gains.initial_gain)
 
     def step(self, state: ServiceState, now: Situation) -> tuple[ServiceState, float]:
-        gains, own, dt = self._gains, self._own, self._dt
+        gains, own, dt = self._gains, self._own, now.interval_s / self._time_unit_s
         h, a, b = self._surface(now.x)
         distance = h + state.bias - state.filtered
         wanted = gains.reference_input + (gains.reaching_rate(distance, state.gain) - b) / a
@@ -96,11 +95,13 @@ class ServiceForm:
         error = now.measurement - state.expected - (distance if is_limited else 0.0)
         adapts = not is_limited and abs(distance) > own.dead_zone
         growth = gains.adaptation_rate * distance**2 if adapts else 0.0
-        leak = own.gain_leak * (state.gain - gains.initial_gain)
+        filter_step = -math.expm1(-now.interval_s / own.setpoint_filter_s)
+        model_step = -math.expm1(-now.interval_s / own.reference_model_s)
+        leak = min(own.gain_leak, 1 / dt) * (state.gain - gains.initial_gain)
         following = ServiceState(
             bias=state.bias + dt * own.bias_rate * error,
-            filtered=state.filtered + self._filter_step * (now.setpoint - state.filtered),
-            expected=state.expected + self._model_step * (state.filtered - state.expected),
+            filtered=state.filtered + filter_step * (now.setpoint - state.filtered),
+            expected=state.expected + model_step * (state.filtered - state.expected),
             gain=min(state.gain + dt * (growth - leak), own.max_gain),
         )
         return following, wanted

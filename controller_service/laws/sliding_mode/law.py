@@ -29,7 +29,7 @@ class SlidingMode(Law[SlidingModeGains, Any]):
         if gains.service:
             self._form = ServiceForm(gains, gains.service, scope, design.sample_time_s)
         elif gains.published and design.study:
-            self._form = PublishedForm(gains, gains.published, scope, design.sample_time_s)
+            self._form = PublishedForm(gains, gains.published, scope)
         else:
             raise BadInputError("published: this form is not fit for service; set study = true")
 
@@ -54,6 +54,7 @@ class SlidingMode(Law[SlidingModeGains, Any]):
             sample.measurements[scope.measurement],
             sample.setpoints[scope.measurement],
             sample.outputs[scope.output],
+            self.interval_s(sample),
         )
 
     def _build_observer(self) -> SlidingObserver | None:

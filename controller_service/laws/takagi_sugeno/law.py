@@ -54,7 +54,7 @@ class TakagiSugeno(Law[TakagiSugenoGains, State]):
         return State(self._estimates(sample), sample.outputs[self._output], 0.0)
 
     def step(self, state: State, sample: Sample) -> tuple[State, Values]:
-        name, dt = self.rules.measurement, self._dt
+        name, dt = self.rules.measurement, self.interval_s(sample) / self.rules.model.time_unit_s
         x, last = self._estimates(sample), sample.outputs[self._output]
         error = sample.setpoints[name] - sample.measurements[name]
         integral = state.integral + dt * error

@@ -142,7 +142,7 @@ class HistoryQueries:
 
     async def has_events(self, loop: str) -> bool:
         sql = "SELECT 1 FROM events WHERE loop = ? LIMIT 1"
-        return bool(await self._ask(lambda: self._file.select(sql, (loop,))))
+        return bool(await self._ask(lambda: self.file.select(sql, (loop,))))
 
     def close(self) -> None:
         self.file.is_closed = True

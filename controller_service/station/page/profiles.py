@@ -1,6 +1,7 @@
 """The profiles along a distributed plant, for display. The control process never sees them."""
 
 import asyncio
+import math
 import time
 from typing import Literal
 
@@ -11,8 +12,10 @@ from controller_service.station.desk import Desk
 from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
 from controller_service.station.rest.views import SignalInfo
 from reactor_core.errors import ReactorLoopError
+from reactor_core.link import Address, LinkError, RawValue
+from reactor_core.opcua import plant_tags
 from reactor_core.plant import build_plant
-from reactor_core.signals import Signal
+from reactor_core.signals import Quality, Signal
 
 _READ_EVERY_WALL_S = 1.0
 _IDLE_WALL_S = 5.0
@@ -60,17 +63,26 @@ class ProfileWatcher:
     async def _watch(self) -> None:
         try:
             # Deferred, since importing asyncua would hold up the start of the control process.
-            from controller_service.station.page.profile_link import open_profiles
+            from reactor_core.link.opcua import open_link
+            from reactor_core.opcua.client import Connector
 
-            async with open_profiles(self._desk, [s.name for s in self._signals]) as read:
+            desk = self._desk
+            plant = Connector(desk.plant_url, "operator page", 2.0, desk.plant_credentials)
+            tags = {s.name: _address(s.name) for s in self._signals}
+            async with open_link(plant) as link:
+                if problems := await link.inspect(tags.values(), {}):
+                    raise LinkError("; ".join(problems.values()))
                 while (
                     time.monotonic() - self._asked_at < _IDLE_WALL_S
                     or not self._has_answer.is_set()
                 ):
-                    self._publish(self._document(await read()))
+                    raws = await link.read(tuple(tags.values()))
+                    self._publish(
+                        self._document({n: _numbers(a, raws[a]) for n, a in tags.items()})
+                    )
                     await asyncio.sleep(_READ_EVERY_WALL_S)
         except ReactorLoopError as error:
-            self._publish(self._document({}, str(error)))
+            self._publish(self._document({}, f"the profiles cannot be read: {error}"))
             await asyncio.sleep(_READ_EVERY_WALL_S)
         finally:
             self._publish(self._document({}, "the profiles are not being read"))
@@ -86,6 +98,18 @@ class ProfileWatcher:
         }
         model = self._desk.setup.config.model
         return Profiles(model=model, source="emulator truth", profiles=profiles, reason=reason)
+
+
+def _address(profile: str) -> Address:
+    return Address(plant_tags.NAMESPACE, f"s={plant_tags.profile(profile)}")
+
+
+def _numbers(address: Address, raw: RawValue) -> list[float]:
+    if raw.quality is not Quality.GOOD:
+        raise LinkError(f"{address} reads {raw.status}")
+    if not isinstance(raw.value, list) or not all(map(math.isfinite, raw.value)):
+        raise LinkError(f"{address} is not an array of finite numbers")
+    return raw.value
 
 
 @router.get("/{loop}/profiles", responses=NO_SUCH_LOOP)

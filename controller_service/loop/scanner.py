@@ -1,0 +1,167 @@
+"""From the raw values of a loop's tags to a `Scan`. What it remembers outlives a connection."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+from controller_service.loop.record import Scan
+from controller_service.tag_map import FLAGS, TagMap
+from reactor_core.errors import ReactorLoopError
+from reactor_core.link import Address, RawValue
+from reactor_core.link.tags import Tag
+from reactor_core.signals import NO_READING, Quality, Reading
+
+_STUCK_AFTER_WALL_S = 0.5
+
+
+class PlantTime(NamedTuple):
+    seconds: float
+    is_stuck: bool
+    """The plant claims to run, but its clock does not. Its values are then stale."""
+
+
+class PlantClock:
+    """The plant's own time where it publishes one that moves, and ours times its speed if not."""
+
+    def __init__(self) -> None:
+        self.published: float | None = None
+        self._reckoned_s = 0.0
+        self._read_at: float | None = None
+        self._moved_at = 0.0
+
+    def read(self, now: float, published: float | None, speed: float) -> PlantTime:
+        if self._read_at is not None:
+            self._reckoned_s += speed * (now - self._read_at)
+        self._read_at = now
+        if published is None:
+            return PlantTime(self._reckoned_s, is_stuck=False)
+        if published != self.published or speed == 0:
+            self.published, self._reckoned_s, self._moved_at = published, published, now
+        is_stuck = now - self._moved_at > _STUCK_AFTER_WALL_S
+        return PlantTime(self._reckoned_s if is_stuck else published, is_stuck)
+
+
+class MappingError(ReactorLoopError):
+    """A tag holds another kind of value than the map takes it for. That is no failed sensor."""
+
+    def __init__(self, message: str, scan: Scan) -> None:
+        super().__init__(message)
+        self.scan = scan
+        """What the other tags said."""
+
+
+class Scanner:
+    def __init__(self, tags: TagMap, suspect: Collection[str] = ()) -> None:
+        """`suspect`: measurements that are taken for stale until they are seen to change."""
+
+        def located(named: Mapping[str, Tag]) -> list[tuple[str, Tag, Address]]:
+            return [(name, tag, tags.address(tag)) for name, tag in named.items()]
+
+        self._measurements = located(tags.measurements)
+        self._outputs = located(tags.outputs)
+        self._read_backs = located(tags.outputs | tags.applied)
+        self._status = located(tags.status)
+        everything = (*self._measurements, *self._read_backs, *self._outputs, *self._status)
+        self.addresses = tuple(dict.fromkeys(address for _, _, address in everything))
+        self.clock = PlantClock()
+        self._stale_after_wall_s = tags.stale_after_wall_s
+        self._suspect = suspect
+        self._changes: dict[str, tuple[object, float]] = {}
+        """Of each measurement: its last value and stamp, and when we first saw them."""
+        self._speed, self._run_id = 1.0, ""
+        self._misfits: list[str] = []
+
+    def scan(self, now: float, raws: Mapping[Address, RawValue]) -> Scan:
+        """`now` is on our own monotonic clock, since the server's may be set to anything."""
+        self._misfits = []
+        status, unreadable = self._read_status(raws)
+        self._speed = status.get("speed", self._speed)
+        self._run_id = str(status.get("run_id", self._run_id))
+        time_s, is_stuck = self.clock.read(now, status.get("time"), self._speed)
+        readings = {}
+        for name, tag, address in self._measurements:
+            reading = self._reading(tag, address, raws[address])
+            is_stale = reading is not NO_READING and self._is_stale(name, raws[address], now)
+            readings[name] = reading.aged() if is_stale or is_stuck else reading
+        reason = status.get("trip_reason") or "no reason given"
+        scan = Scan(
+            time_s,
+            readings,
+            applied=self._good(self._read_backs, raws),
+            commanded=self._good(self._outputs, raws),
+            run_id=self._run_id,
+            speed=self._speed,
+            trip_reason=str(reason) if status.get("trip") else None,
+            watchdog_tripped=status.get("watchdog_tripped", False),
+            is_remote=status.get("remote", True),
+            unreadable=unreadable,
+        )
+        if self._misfits:
+            raise MappingError("; ".join(dict.fromkeys(self._misfits)), scan)
+        return scan
+
+    def _read_status(
+        self, raws: Mapping[Address, RawValue]
+    ) -> tuple[dict[str, Any], tuple[str, ...]]:
+        status: dict[str, Any] = {}
+        unreadable = []
+        for key, tag, address in self._status:
+            raw = raws[address]
+            is_known = raw.quality is Quality.GOOD and raw.value is not None
+            if key in ("run_id", "trip_reason"):
+                if is_known:
+                    status[key] = raw.value
+                is_known = is_known or key == "trip_reason"
+            elif key in FLAGS:
+                value = self._reading(tag, address, raw, may_be_boolean=True).value
+                is_set = value is not None and not math.isnan(value) and value != 0
+                is_known = is_known and (is_set or value == 0)
+                # A trip that the PLC is not certain of is a trip all the same.
+                if is_known or (is_set and key == "trip"):
+                    status[key] = is_set
+            else:
+                value = self._reading(tag, address, raw).value
+                if is_known := is_known and value is not None and 0 <= value < math.inf:
+                    status[key] = value
+            if not is_known:
+                unreadable.append(key)
+        return status, tuple(unreadable)
+
+    def _good(
+        self, tags: list[tuple[str, Tag, Address]], raws: Mapping[Address, RawValue]
+    ) -> dict[str, float]:
+        values = {}
+        for name, tag, address in tags:
+            value, quality = self._reading(tag, address, raws[address])
+            if quality is Quality.GOOD and value is not None:
+                values[name] = value
+        return values
+
+    def _reading(
+        self, tag: Tag, address: Address, raw: RawValue, may_be_boolean: bool = False
+    ) -> Reading:
+        value = raw.value
+        if isinstance(value, int | float) and (may_be_boolean or not isinstance(value, bool)):
+            is_bad = raw.quality is Quality.BAD
+            return NO_READING if is_bad else Reading(tag.from_raw(value), raw.quality)
+        if value is not None and raw.quality is not Quality.BAD:
+            self._misfits.append(f"the tag {address} holds {_kind_of(value)}")
+        return NO_READING
+
+    def _is_stale(self, name: str, raw: RawValue, now: float) -> bool:
+        if self._stale_after_wall_s is None:
+            return False
+        state = (raw.stamp, raw.value)
+        if name not in self._changes:
+            self._changes[name] = (state, -math.inf if name in self._suspect else now)
+        if self._speed == 0 or self._changes[name][0] != state:
+            self._changes[name] = (state, now)
+        return now - self._changes[name][1] > self._stale_after_wall_s
+
+
+def _kind_of(value: object) -> str:
+    if isinstance(value, list):
+        return "an array, so give an `index`"
+    if isinstance(value, bool | str):
+        return f"{'a Boolean' if isinstance(value, bool) else 'a text'}, not a number"
+    return "no number; if it is a structure, give a `member`"

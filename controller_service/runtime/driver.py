@@ -1,0 +1,182 @@
+"""One loop between its link and the station: raw values in, writes and records out.
+
+It does no I/O and reads no clock, so a test can lead it through any behaviour of a PLC.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from controller_service.loop import alarm_definitions as ids
+from controller_service.loop.commands import Command, Settings, WrongModeError
+from controller_service.loop.cycle import Loop
+from controller_service.loop.modes import Mode
+from controller_service.loop.record import Record, Scan
+from controller_service.loop.scanner import MappingError, Scanner
+from controller_service.messages import Timing
+from controller_service.runtime.schedule import Schedule
+from reactor_core.link import Address, Demands, RawValue
+from reactor_core.signals import Values
+
+_SAVE_EVERY_WALL_S = 1.0
+
+
+class Driver:
+    """A cycle is `scan`, the writes that it returns, and `finish`."""
+
+    def __init__(self, loop: Loop, started_at: float, active_alarms: tuple[str, ...] = ()) -> None:
+        """Without a plant's clock, the heartbeat counts from `started_at`."""
+        self.loop = loop
+        setup, tags = loop.setup, loop.setup.tags
+        suspect = [name for name in setup.measurements if f"{name}_bad" in active_alarms]
+        self._scanner = Scanner(tags, suspect)
+        self._outputs = {name: (tag, tags.address(tag)) for name, tag in tags.outputs.items()}
+        self._heartbeat = tags.address(tags.heartbeat) if tags.heartbeat else None
+        self.reads = self._scanner.addresses
+        self.writes: Demands = {
+            address: (tag.to_raw(setup.outputs[name].low), tag.to_raw(setup.outputs[name].high))
+            for name, (tag, address) in self._outputs.items()
+        } | ({self._heartbeat: None} if self._heartbeat else {})
+        self.next_scan_at = 0.0
+        self.speed: float | None = None
+        self._started_at = started_at
+        self._schedule = Schedule()
+        self._cycles = self._missed = 0
+        self._refused: dict[Address, str] = {}
+        """What the plant last refused, and why. Only that is tried again."""
+        self._shown: Record | None = None
+        self._saved: Settings = loop.settings()
+        self._saved_at = started_at
+        # Of the cycle under way.
+        self._woke = 0.0
+        self._scan: Scan | None = None
+        self._record: Record | None = None
+        self._sent: Mapping[Address, float] = {}
+
+    def command(self, command: Command) -> tuple[Settings, str | None]:
+        """The settings afterwards, and why a part of the command fell through, if it did."""
+        refusal = None
+        try:
+            self.loop.command(command)
+        except WrongModeError as error:
+            # The mode has changed since the station judged. Its revision is spent all the same.
+            refusal = str(error)
+            self.loop.command(command.model_copy(update={"outputs": {}, "setpoints": {}}))
+        self._saved = self.loop.settings()
+        return self._saved, refusal
+
+    def unsaved_settings(self, now: float) -> Settings | None:
+        """A latched fault at once; ramps, tracked set-points and learned gains now and then."""
+        has_latched = self.loop.is_latched and not self._saved.failsafe_reason
+        is_first = self._cycles == 1  # it has carried out the commands of the loop's `Start`
+        if has_latched or is_first or now - self._saved_at > _SAVE_EVERY_WALL_S:
+            self._saved_at = now
+            if (settings := self.loop.settings()) != self._saved:
+                self._saved = settings
+                return settings
+        return None
+
+    def disconnect(self, reason: str) -> tuple[Record, Timing]:
+        self._schedule, self.speed, self.next_scan_at = Schedule(), None, 0.0
+        self._shown = self.loop.disconnect(reason)
+        return self._shown, Timing(None, self._cycles, self._missed)
+
+    def waiting(self) -> tuple[Record | None, Timing]:
+        """For a report while the plant keeps us waiting. Only an offline record stays true."""
+        is_offline = self._shown is not None and self._shown.actual_mode is Mode.OFFLINE
+        timing = Timing(self._schedule.period_wall_s, self._cycles, self._missed)
+        return self._shown if is_offline else None, timing
+
+    def scan(self, now: float, raws: Mapping[Address, RawValue]) -> Mapping[Address, float]:
+        """Decide on what was read from `now` on, and return what is to be written."""
+        self._woke, self._record, self._sent = now, None, {}
+        try:
+            scan = self._scan = self._scanner.scan(now, raws)
+        except MappingError as error:
+            self._scan = error.scan
+            self.loop.observe(error.scan)
+            self._record = self.loop.disconnect(str(error))
+            return {}
+        self.speed = scan.speed
+        is_sample = self._schedule.is_due(now, scan)
+        if not is_sample and scan.speed == 0:
+            return {}
+        if not scan.is_remote:  # a PLC need not take outputs that it does not use
+            self._refused = {a: why for a, why in self._refused.items() if a == self._heartbeat}
+        resting = self.loop.observe(scan) if self._refused else None
+        if self._refused and not self.loop.is_latched:
+            self._record = self._refusal()
+            tried = self._values(resting or {}, now) if resting else {}
+            self._sent = {a: value for a, value in tried.items() if a in self._refused}
+            return self._sent
+        record = self._record = self.loop.step(scan, is_sample)
+        # Without a step there is no heartbeat either: the plant must not think it is served.
+        if record.time_s is not None and (is_sample or self._refused or self._is_news(record)):
+            sent = self._values(record.outputs if record.drives_plant else {}, now)
+            if self._heartbeat and self._refused.keys() & sent.keys() - {self._heartbeat}:
+                del sent[self._heartbeat]
+            self._sent = sent
+        return self._sent
+
+    def drop(self) -> None:
+        """The writes were not sent: a plant with no heartbeat cannot tell that they are old."""
+        self._sent = {}
+        self._record = self.loop.disconnect(
+            "the sample took too long, and its outputs were dropped"
+        )
+
+    def finish(self, now: float, refused: Mapping[Address, str]) -> tuple[Record | None, Timing]:
+        """Take the plant's answer to the writes. The record is None if it would say nothing new."""
+        assert self._scan is not None
+        scan, record, schedule = self._scan, self._record, self._schedule
+        was_refused = bool(self._refused)
+        if self._sent:
+            counted = self._sent if scan.is_remote else [self._heartbeat]
+            self._refused = {a: refused[a] for a in counted if a is not None and a in refused}
+        if record is not None and self._refused and record.time_s is not None:
+            record = self._despite_refusal(record)
+        lateness = cycle = None
+        if schedule.is_due(self._woke, scan):
+            if (lateness := schedule.lateness_wall_s(self._woke)) is not None:
+                cycle = now - self._woke
+            name = record.design if record else self.loop.settings().design
+            sample_time_s = self.loop.setup.designs[name].design.sample_time_s
+            self._cycles += 1
+            self._missed += schedule.sampled(self._woke, scan, sample_time_s, now)
+        elif record is not None and not self._is_news(record):
+            record = None
+        timing = Timing(schedule.period_wall_s, self._cycles, self._missed, lateness, cycle)
+        self.next_scan_at = schedule.next_scan(now)
+        if was_refused and not self._refused:  # a slow loop must not wait a sample to come back
+            self._schedule, self.next_scan_at = Schedule(), now
+        self._shown = record or self._shown
+        return record, timing
+
+    def _values(self, outputs: Values, now: float) -> dict[Address, float]:
+        """With the heartbeat last, so that a request that must be split sends it last."""
+        values = {}
+        for name, value in outputs.items():
+            tag, address = self._outputs[name]
+            values[address] = tag.to_raw(value)
+        if self._heartbeat:
+            answered_s = self._scanner.clock.published
+            values[self._heartbeat] = now - self._started_at if answered_s is None else answered_s
+        return values
+
+    def _refusal(self) -> Record:
+        refusals = ", ".join(f"{address}: {why}" for address, why in self._refused.items())
+        return self.loop.disconnect(f"the plant refuses our writes ({refusals})", True)
+
+    def _despite_refusal(self, record: Record) -> Record:
+        """Failsafe needs no heartbeat to reach its safe outputs. Any other mode is over."""
+        if record.actual_mode is Mode.FAILSAFE and list(self._refused) == [self._heartbeat]:
+            return replace(record, alarms=(*record.alarms, ids.WRITE_REFUSED))
+        return self._refusal()
+
+    def _is_news(self, record: Record) -> bool:
+        return self._shown is None or _gist(record) != _gist(self._shown)
+
+
+def _gist(record: Record) -> tuple[object, ...]:
+    """What must not wait for the next sample."""
+    qualities = [reading.quality for reading in record.measurements.values()]
+    return record.actual_mode, record.reason, set(record.alarms), qualities, record.outputs
