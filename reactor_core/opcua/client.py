@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -42,6 +43,9 @@ class _LeftOpen:
     token: ua.NodeId
     server_nonce: Any
     user_policies: Any
+    left_at: float
+    timeout_ms: int
+    """The server's. After it, the session is gone."""
 
 
 class _ResumingClient(Client):
@@ -55,12 +59,23 @@ class _ResumingClient(Client):
         if protocol := self.uaclient.protocol:
             protocol.timeout = max(CONNECT_TIMEOUT_WALL_S, protocol.timeout)
 
-    def _try_load_persisted_session(self) -> bool:
-        left_open, self.left_open = self.left_open, None
-        if left_open is not None:
-            self.uaclient.session.restore_authentication_token(left_open.token)
-            self._server_nonce, self._policy_ids = left_open.server_nonce, left_open.user_policies
-        return left_open is not None
+    async def _try_resume_persisted_session(self) -> bool:
+        """asyncua's own forgets the session if this connection breaks too, and opens a second."""
+        left_open = self.left_open
+        if left_open is None or time.monotonic() - left_open.left_at > left_open.timeout_ms / 1000:
+            self.left_open = None
+            return False
+        self.uaclient.session.restore_authentication_token(left_open.token)
+        self._server_nonce, self._policy_ids = left_open.server_nonce, left_open.user_policies
+        try:
+            await self._activate_with_credentials()
+        except ua.UaStatusCodeError:
+            self.uaclient.session.reset_authentication_token()
+            self.left_open = self._server_nonce = None
+            return False
+        self.left_open, self.session_timeout = None, left_open.timeout_ms
+        self._start_renew_loop()
+        return True
 
     async def leave(self) -> None:
         """Close the session, or note that the server may still hold it."""
@@ -75,8 +90,11 @@ class _ResumingClient(Client):
         cut.cancel()
         self.disconnect_socket()
         # A restarted server gives a token that is a plain number to somebody else.
-        if not (is_closed or token.is_null() or isinstance(token.Identifier, int)):
-            self.left_open = _LeftOpen(token, self._server_nonce, self._policy_ids)
+        is_resumable = not (is_closed or token.is_null() or isinstance(token.Identifier, int))
+        if is_resumable and self.left_open is None:
+            self.left_open = _LeftOpen(
+                token, self._server_nonce, self._policy_ids, time.monotonic(), self.session_timeout
+            )
 
 
 @dataclass

@@ -87,10 +87,11 @@ for (const [id, [type, value]] of Object.entries(setup.tags)) {
     organizedBy: addressSpace.rootFolder.objects,
     nodeId: id,
     browseName: id.slice(2),
-    dataType: type === "Block" ? block : type,
+    dataType: type === "Block" ? block : (setup.declared[id] ?? type),
     valueRank: Array.isArray(value) ? 1 : -1,
   });
-  nodes[id].setValueFromSource(toVariant(type, value));
+  nodes[id].setValueFromSource(toVariant(setup.declared[id] ?? type, value));
+  nodes[id].$dataValue.value.dataType = toVariant(type, value).dataType; // past its own check
 }
 
 const store = server.engine.write.bind(server.engine);

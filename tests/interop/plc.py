@@ -125,10 +125,12 @@ class Plc:
         self.events = []
         self._folder, self._process, self._is_ready = folder, None, False
         self._setup = {"port": port, "folder": str(folder / "pki"), "namespace": NAMESPACE, **setup}
+        self._setup["declared"] = {"s=Mistyped": "Float"}
         self._lock = threading.Lock()
         self._tags = {
             "i=1002": ["Int16", 12000],
             **{f"s=Spare{number}": ["Float", START_PERCENT] for number in range(5)},
+            "s=Mistyped": ["Double", 0.0],
             "s=AI": ["Float", [0.0] * 4],
             "s=DI": ["Boolean", [False] * 4],
             "s=AO": ["Float", [1.0, 2.0, START_PERCENT, 4.0]],

@@ -22,13 +22,16 @@ class Face(AttributeService):
         self._server, self._tags, self._nodes = server, tags, {}
         self._scan = {"refused": [], "ignored": [], "delay_wall_s": 0, "is_cut": False}
 
-    async def add_tags(self, index):
+    async def add_tags(self, index, declared):
         for name, (kind, value) in self._tags.items():
             if kind != "Block":
                 node_id = self._nodes[name] = ua.NodeId.from_string(f"ns={index};{name}")
                 variant = ua.Variant(value, ua.VariantType[kind])
                 node = await self._server.nodes.objects.add_variable(node_id, name[2:], variant)
                 await node.set_writable()
+                if name in declared:
+                    data_type = ua.DataValue(ua.NodeId(ua.VariantType[declared[name]].value))
+                    await node.write_attribute(ua.AttributeIds.DataType, data_type)
 
     async def follow(self, scan):
         self._scan = scan
@@ -74,7 +77,7 @@ async def serve(setup):
     server.set_endpoint(f"opc.tcp://127.0.0.1:{setup['port']}")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     face = Face(server, setup["tags"])
-    await face.add_tags(await server.register_namespace(setup["namespace"]))
+    await face.add_tags(await server.register_namespace(setup["namespace"]), setup["declared"])
     server.iserver.attribute_service = face
     for moment in (CallbackType.PreRead, CallbackType.PreWrite):
         server.subscribe_server_callback(moment, face.before_request)
