@@ -1,4 +1,4 @@
-"""Injects faults into live rigs and checks each. Exit status 1: there was a violation."""
+"""Injects faults into live rigs and a PLC, and checks each. Exit status 1: a violation."""
 
 import argparse
 import asyncio
@@ -13,6 +13,9 @@ from random import Random
 from reactor_core.logs import silence_asyncua
 from tests.chaos.campaign import campaign_on
 from tests.chaos.faults import KINDS
+from tests.chaos.plc import campaign as plc_campaign
+from tests.chaos.plc.faults import KINDS as PLC_KINDS
+from tests.interop.plc import SERVERS
 
 RIGS = ("vdv-isothermal", "exothermic")
 
@@ -24,52 +27,87 @@ def schedule(kinds, count, seed):
     return list(itertools.islice(itertools.chain.from_iterable(rounds), count))
 
 
-async def run(options, folder):
-    faults, outcomes = schedule(options.kinds, options.faults, options.seed), []
-    share = -(-len(faults) // len(options.rigs))
-    for index, rig in enumerate(options.rigs):
+def show(number, plant, outcome):
+    back = f"{outcome.mode} after {outcome.comeback_wall_s:.2f} s"
+    verdict = "; ".join(outcome.violations) or "ok"
+    print(f"{number:>4} {plant} {outcome.kind:<27} {back:<26} {verdict}", flush=True)
+
+
+def shares(plants, kinds, count, seed):
+    faults, share = schedule(kinds, count, seed), -(-count // len(plants))
+    return [(plant, faults[n * share : (n + 1) * share]) for n, plant in enumerate(plants)]
+
+
+async def run_rigs(options, kinds, folder):
+    outcomes, has_watchdog = [], not options.without_watchdog
+    for rig, faults in shares(options.rigs, kinds, options.faults, options.seed):
         (folder / rig).mkdir()
-        has_watchdog = not options.without_watchdog
         async with campaign_on(rig, folder / rig, options.seed, has_watchdog) as campaign:
-            for kind in faults[index * share : (index + 1) * share]:
+            for kind in faults:
                 outcomes.append(outcome := await campaign.inject(kind))
-                verdict = "; ".join(outcome.violations) or "ok"
-                back = f"{outcome.mode} after {outcome.comeback_wall_s:.2f} s"
-                print(f"{len(outcomes):>4} {rig} {kind:<18} {back:<26} {verdict}", flush=True)
-                if "gave up" in verdict:
+                show(len(outcomes), rig, outcome)
+                if any("gave up" in violation for violation in outcome.violations):
                     break
+    summarize(outcomes, KINDS)
+    print(f"answered commands: {sum(outcome.commands for outcome in outcomes)}")
+    print(f"largest first move: {max(outcome.largest_jump for outcome in outcomes):.2%} of a range")
+    for name in {name for outcome in outcomes for name in outcome.peaks}:
+        print(f"highest {name}: {max(o.peaks[name] for o in outcomes if name in o.peaks):.2f}")
     return outcomes
 
 
-def summarize(outcomes):
-    print(f"\n{'kind':<18}{'faults':>7}{'violations':>11}{'slowest return':>16}  came back in")
-    for kind in KINDS:
+def run_plc(options, kinds, folder):
+    outcomes = []
+    for server, faults in shares(options.servers, kinds, options.plc_faults, options.seed):
+        (folder / server).mkdir()
+        with plc_campaign.campaign_on(server, folder / server, options.seed) as campaign:
+            for kind in faults:
+                outcomes.append(campaign.inject(kind))
+                show(len(outcomes), server, outcomes[-1])
+    summarize(outcomes, PLC_KINDS)
+    return outcomes
+
+
+def summarize(outcomes, kinds):
+    print(f"\n{'kind':<27}{'faults':>7}{'violations':>11}{'slowest return':>16}  came back in")
+    for kind in kinds:
         if own := [outcome for outcome in outcomes if outcome.kind == kind]:
             violations = sum(len(outcome.violations) for outcome in own)
             slowest = max(outcome.comeback_wall_s for outcome in own)
             modes = Counter(outcome.mode for outcome in own)
             tally = ", ".join(f"{mode} {count}" for mode, count in modes.most_common())
-            print(f"{kind:<18}{len(own):>7}{violations:>11}{slowest:>14.2f} s  {tally}")
-    print(f"answered commands: {sum(outcome.commands for outcome in outcomes)}")
-    print(f"largest first move: {max(outcome.largest_jump for outcome in outcomes):.2%} of a range")
-    for name in {name for outcome in outcomes for name in outcome.peaks}:
-        print(f"highest {name}: {max(o.peaks[name] for o in outcomes if name in o.peaks):.2f}")
+            print(f"{kind:<27}{len(own):>7}{violations:>11}{slowest:>14.2f} s  {tally}")
+
+
+def parse_options():
+    kinds = list(KINDS | PLC_KINDS)
+    parser = argparse.ArgumentParser("python -m tests.chaos", description=__doc__)
+    parser.add_argument("--only", choices=("rigs", "plc"))
+    parser.add_argument("--faults", type=int, default=200, help="shared among the rigs")
+    parser.add_argument("--plc-faults", type=int, default=40, help="shared among the servers")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--rigs", nargs="+", default=RIGS, metavar="RIG")
+    parser.add_argument("--servers", nargs="+", default=SERVERS, choices=SERVERS)
+    parser.add_argument("--kinds", nargs="+", default=kinds, choices=kinds, metavar="KIND")
+    parser.add_argument("--without-watchdog", action="store_true", help="the rigs must then fail")
+    options = parser.parse_args()
+    if min(options.faults, options.plc_faults) < 1:
+        parser.error("--faults and --plc-faults must be at least 1")
+    options.rig_kinds = [kind for kind in options.kinds if kind in KINDS and options.only != "plc"]
+    options.plc_kinds = [k for k in options.kinds if k in PLC_KINDS and options.only != "rigs"]
+    if not (options.rig_kinds or options.plc_kinds):
+        parser.error(f"none of these kinds is for --only {options.only}")
+    return options
 
 
 def main():
-    parser = argparse.ArgumentParser("python -m tests.chaos", description=__doc__)
-    parser.add_argument("--faults", type=int, default=200, help="shared among the rigs")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--rigs", nargs="+", default=RIGS, metavar="RIG")
-    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS, metavar="KIND")
-    parser.add_argument("--without-watchdog", action="store_true", help="this run must fail")
-    options = parser.parse_args()
-    if options.faults < 1:
-        parser.error("--faults must be at least 1")
+    options, outcomes = parse_options(), []
     silence_asyncua()
     folder = Path(tempfile.mkdtemp(prefix="reactorloop-chaos-"))
-    outcomes = asyncio.run(run(options, folder))
-    summarize(outcomes)
+    if options.rig_kinds:
+        outcomes += asyncio.run(run_rigs(options, options.rig_kinds, folder))
+    if options.plc_kinds:
+        outcomes += run_plc(options, options.plc_kinds, folder)
     if any(outcome.violations for outcome in outcomes):
         print(f"FAILED. The logs and the data are in {folder}")
         return 1

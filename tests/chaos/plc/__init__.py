@@ -1,0 +1,1 @@
+"""The live campaign on a PLC that is not ours."""
