@@ -191,6 +191,11 @@ def replacing(path: Path) -> Iterator[TextIO]:
         draft.replace(target)
     except OSError as error:
         raise BadInputError(f"{path}: cannot write it: {error.strerror}") from None
+    except UnicodeEncodeError as error:
+        line = error.object[error.object.rfind("\n", 0, error.start) + 1 : error.end]
+        raise BadInputError(
+            f"{path}: cannot write it: {quote(line[-40:])} is not UTF-8; rename what it names"
+        ) from None
     finally:
         with suppress(OSError):
             draft.unlink()

@@ -68,4 +68,5 @@ def write_page(path: str | Path, title: str, subtitle: str, parts: Iterable[Html
         body="\n".join(parts),
         plotly=plotly.read_text(encoding="utf-8"),
     )
-    write_text(Path(path), page)
+    # A file's name need not be UTF-8. It is shown as the terminal shows it.
+    write_text(Path(path), page.encode(errors="backslashreplace").decode())

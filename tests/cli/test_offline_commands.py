@@ -162,4 +162,5 @@ def test_a_file_name_that_is_not_utf8_is_reported_with_an_escape(rig, command):
     scenario.write_text('duration_s = 6\nexpect = [{ mode = "auto" }]\n')
     assert cli(*command, scenario, "--report", "out").status == 0
     assert "caf\\udce9" in (rig.parent / "out").read_text(encoding="utf-8")
-    assert sorted(file.name for file in rig.parent.iterdir()) == ["mine", "out"]
+    worst = [f"{scenario.stem}-worst.toml"] if "sweep" in command else []
+    assert sorted(file.name for file in rig.parent.iterdir()) == [*worst, "mine", "out"]

@@ -113,3 +113,10 @@ def test_writing_goes_through_a_link_and_into_a_pipe_and_replaces_neither(tmp_pa
     with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
         write_text(pipe, "text")
         assert (pipe.is_fifo(), reader.read()) == (True, "text")
+
+
+def test_text_that_utf8_cannot_hold_is_refused_and_the_old_file_stays(tmp_path):
+    write_text(path := tmp_path / "worst.toml", "old")
+    with pytest.raises(BadInputError, match=r"caf\\udce9' is not UTF-8"):
+        write_text(path, 'format = 1\nrig = "caf\udce9"')
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
