@@ -4,16 +4,20 @@ import csv
 import io
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
+import clevercsv
 import webencodings  # type: ignore[import-untyped]
 
 from reactor_core.errors import BadInputError, quote
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = [",", ";", "\t", "|"]
+# The sniffer takes ' and ~ for quotes, and misses a quote after a space.
+_NOT_SNIFFED = str.maketrans("", "", "'~ ")
+_LINES_SNIFFED = 20
 _LONGEST_LINE = 65_536
 _LINES_BEFORE_HEADER = 20
 _UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none")
@@ -22,23 +26,25 @@ _UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 class Sheet:
     """The header is the first line that has the column `key`, in any letter case.
 
-    That column also settles the separator, which title lines and decimal commas hide from a guess.
+    The separator is sniffed from there on, since title lines mislead a sniffer.
     """
 
     def __init__(self, file: TextIO, key: str) -> None:
-        self._file = file
-        self.line = 0
         self._decimal_mark: tuple[str, int] | None = None
-        self._lines = self._read_lines()
-        for text in itertools.islice(self._lines, _LINES_BEFORE_HEADER):
-            for delimiter in _DELIMITERS:
-                cells = _trimmed(
-                    next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-                )
-                if key in (cell.lower() for cell in cells):
-                    self.header, self._delimiter = cells, delimiter
+        lines = _read_lines(file)
+        head = list(itertools.islice(lines, _LINES_BEFORE_HEADER + _LINES_SNIFFED))
+        for index, text in enumerate(head[:_LINES_BEFORE_HEADER]):
+            if key.lower() in text.lower():
+                self._delimiter = _sniff_delimiter("".join(head[index : index + _LINES_SNIFFED]))
+                self.header = _trimmed(next(self._cells([text])))
+                if key.lower() in map(str.lower, self.header):
+                    self.line = index + 1
+                    self._lines = self._counted(itertools.chain(head[self.line :], lines))
                     return
-        raise BadInputError(f"found no header with a column {key} in its first lines")
+        raise BadInputError(
+            f"found no header with a column {key} in its first {_LINES_BEFORE_HEADER} lines; "
+            "columns are separated by commas, semicolons, tabs or |"
+        )
 
     def column(self, name: str) -> int | None:
         """Letter case decides only between columns that differ in nothing else."""
@@ -53,7 +59,7 @@ class Sheet:
         """Each that is not blank, as wide as the header."""
         width = len(self.header)
         try:
-            for cells in csv.reader(self._lines, delimiter=self._delimiter, skipinitialspace=True):
+            for cells in self._cells(self._lines):
                 if filled := _trimmed(cells):
                     if len(filled) > width or len(cells) < width:
                         raise BadInputError(
@@ -89,12 +95,13 @@ class Sheet:
         cell = quote(row[column])
         return BadInputError(f"line {self.line}, {self.header[column]}: {cell} {problem}")
 
-    def _read_lines(self) -> Iterator[str]:
-        while text := self._file.readline(_LONGEST_LINE + 1):
+    def _cells(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        return csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
+
+    def _counted(self, lines: Iterable[str]) -> Iterator[str]:
+        for text in lines:
             self.line += 1
-            if len(text) > _LONGEST_LINE or "\0" in text:
-                raise BadInputError(f"line {self.line} is not CSV text; save the file as UTF-8 CSV")
-            yield text.removeprefix("\ufeff")
+            yield text
 
 
 @contextmanager
@@ -107,6 +114,18 @@ def open_sheet(path: Path, key: str) -> Iterator[Sheet]:
                 yield Sheet(file, key)
     except OSError as error:
         raise BadInputError(f"cannot read it: {error.strerror}") from None
+
+
+def _read_lines(file: TextIO) -> Iterator[str]:
+    for line, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE + 1), ""), 1):
+        if len(text) > _LONGEST_LINE or "\0" in text:
+            raise BadInputError(f"line {line} is not CSV text; save the file as UTF-8 CSV")
+        yield text.removeprefix("\ufeff")
+
+
+def _sniff_delimiter(text: str) -> str:
+    dialect = clevercsv.Detector().detect(text.translate(_NOT_SNIFFED), _DELIMITERS)
+    return (dialect and dialect.delimiter) or ","
 
 
 def _trimmed(cells: list[str]) -> list[str]:
