@@ -34,6 +34,7 @@ class Actuator:
         self._previous: float | None = None
         self._trusted: float | None = None
         """The read-back when the plant last had our command."""
+        self._trusted_gap = 0.0
         self._closest: float | None = None
         """While the read-back is off the command: where it was when it last closed in."""
         self._apart_s = 0.0
@@ -52,20 +53,22 @@ class Actuator:
         if math.isfinite(value) and value != self.command:
             self.command, self.is_plants_own = self._signal.clip(value), False
 
-    def rejoin(self, was_overridden: bool) -> bool:
-        """Find the command to go on from after a break, and say whether one can be known."""
+    def rejoin(self, was_overridden: bool) -> None:
+        """Find the command to go on from after a break."""
         if self._held is not None and not self.holds(self.command):
             self.command, self.is_plants_own, self._trusted = self._held, True, None
-        if self.read_back is None:
-            return not (was_overridden or math.isnan(self.command))
         self.yield_to_plant(at_any_move=was_overridden and self._trusted is not None)
-        return True
+
+    @property
+    def is_known(self) -> bool:
+        return not math.isnan(self.command)
 
     def yield_to_plant(self, at_any_move: bool = False) -> bool:
         """Adopt the read-back if it has moved away from the command, and say whether it has."""
         if (read_back := self.read_back) is None:
             return False
-        is_off = at_any_move or not abs(read_back - self.command) <= self._limit
+        limit = min(self._trusted_gap + self._noise, self._limit) if at_any_move else self._limit
+        is_off = not abs(read_back - self.command) <= limit
         if has_left := is_off and self._has_moved_away(read_back):
             self.command, self.is_plants_own = read_back, False
         if has_left or self._trusted is None or self._progress(self._trusted, read_back) > 0:
@@ -87,7 +90,7 @@ class Actuator:
         """The plant has our command, and says that it uses it."""
         self.has_departed = False
         if self.read_back is not None:
-            self._trusted = self.read_back
+            self._trusted, self._trusted_gap = self.read_back, abs(self.read_back - self.command)
 
     def judge_following(self, elapsed_s: float) -> None:
         """Against the command that the plant has had since the last scan."""

@@ -20,6 +20,7 @@ from controller_service.loop.setup import LoopSetup
 from reactor_core.signals import TIME_TOLERANCE_S, Reading, Values
 
 _WATCHDOG_LATCH = "the plant's watchdog tripped, and this rig does not resume by itself"
+_BLIND_LATCH = "the plant's watchdog tripped, and where it has put the outputs cannot be read"
 _LOCAL = "the PLC has taken the outputs for itself"
 _SHORT_HOLD_SAMPLES = 10
 """A hold is short up to this many samples, or half the hold limit if that is longer."""
@@ -119,8 +120,13 @@ class Loop:
 
     def observe(self, scan: Scan) -> Values | None:
         """Take note of a scan while offline. Returns the outputs that would move nothing."""
+        is_known = self._follow_plant(scan, is_new_run=False)
         self._latch_plant_trips(scan)
-        return self._commands() if self._follow_plant(scan, is_new_run=False) else None
+        return self._commands() if is_known else None
+
+    def holds(self, output: str, value: float) -> bool:
+        """Whether the output's tag had this value at the last scan."""
+        return self._actuators[output].holds(value)
 
     def step(self, scan: Scan, is_sample: bool = True) -> Record:
         """One scan. Whatever the plant and the law do, its outputs are finite and in range.
@@ -252,7 +258,7 @@ class Loop:
         """Where the plant has not used our commands, go on from its own. False if unknown."""
         is_newly_overridden = scan.watchdog_tripped and not self._was_overridden
         rejoins = is_new_run or is_newly_overridden or not self._is_joined
-        is_known, is_continuous = True, not rejoins
+        is_continuous = not rejoins
         for name, actuator in self._actuators.items():
             signal = self.setup.outputs[name]
             actuator.read(
@@ -260,7 +266,7 @@ class Loop:
                 plausible(signal, scan.commanded.get(name)),
             )
             if rejoins:
-                is_known &= actuator.rejoin(is_newly_overridden)
+                actuator.rejoin(is_newly_overridden)
             if not scan.is_remote:
                 actuator.track()
             elif not scan.watchdog_tripped:
@@ -269,9 +275,8 @@ class Loop:
                 is_continuous = False
         if not is_continuous:
             self._law.disengage()
-        if is_known:
-            self._was_overridden = scan.watchdog_tripped
-        return is_known
+        self._was_overridden = scan.watchdog_tripped
+        return all(actuator.is_known for actuator in self._actuators.values())
 
     def _latch(self, reason: str) -> str:
         """Go to failsafe until a mode is requested again. The first cause is the one shown."""
@@ -285,8 +290,11 @@ class Loop:
             self._latch(f"the plant tripped: {scan.trip_reason}")
         if not scan.watchdog_tripped:
             self._watchdog_acknowledged &= "watchdog_tripped" in scan.unreadable
-        elif not (self.setup.config.resume_after_watchdog or self._watchdog_acknowledged):
-            self._latch(_WATCHDOG_LATCH)
+        elif not self._watchdog_acknowledged:
+            if not self.setup.config.resume_after_watchdog:
+                self._latch(_WATCHDOG_LATCH)
+            if any(each.is_known and each.read_back is None for each in self._actuators.values()):
+                self._latch(_BLIND_LATCH)
 
     def _decide(
         self,

@@ -105,8 +105,7 @@ class Driver:
         resting = self.loop.observe(scan) if self._refused else None
         if self._refused and not self.loop.is_latched:
             self._record = self._refusal()
-            tried = self._values(resting or {}, now) if resting else {}
-            self._sent = {a: value for a, value in tried.items() if a in self._refused}
+            self._sent = self._retries(resting, now) if resting else {}
             return self._sent
         record = self._record = self.loop.step(scan, is_sample)
         # Without a step there is no heartbeat either: the plant must not think it is served.
@@ -161,6 +160,16 @@ class Driver:
             answered_s = self._scanner.clock.published
             values[self._heartbeat] = now - self._started_at if answered_s is None else answered_s
         return values
+
+    def _retries(self, resting: Values, now: float) -> dict[Address, float]:
+        """What was refused; and a tag that the plant has left, and would jump back to."""
+        left = [
+            address
+            for name, (_, address) in self._outputs.items()
+            if not self.loop.holds(name, resting[name])
+        ]
+        values = self._values(resting, now)
+        return {a: value for a, value in values.items() if a in self._refused or a in left}
 
     def _refusal(self) -> Record:
         refusals = ", ".join(f"{address}: {why}" for address, why in self._refused.items())

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from controller_service.config import load_controller_config
+from controller_service.law import AnyLaw, Sample
 from controller_service.loading import load_design
 from controller_service.loop.commands import Command, accepted_setpoints, initial_settings, judge
 from controller_service.loop.cycle import Loop, Start
@@ -55,7 +56,8 @@ def _is_up_to_the_design(row: Row) -> bool:
 class Player:
     def __init__(self, script: Script, first: Row, warms_up: bool) -> None:
         self._script = script
-        self._setup = setup = _without_ramps(script.setup)
+        setup = _without_ramps(script.setup)
+        self._setup = setup = _evenly_timed(setup) if first.is_evenly_timed else setup
         self._last: Row | None = None
         self._has_agreed = False
         """Whether the last answer was the recorded one. The plant followed no other."""
@@ -179,3 +181,15 @@ def _without_ramps(setup: LoopSetup) -> LoopSetup:
     }
     config = setup.config.model_copy(update={"setpoints": setpoints})
     return replace(setup, config=config, check_setpoints=False)
+
+
+def _evenly_timed(setup: LoopSetup) -> LoopSetup:
+    def blind_to_time(law: AnyLaw) -> AnyLaw:
+        class EvenlyTimed(type(law)):  # type: ignore[misc]
+            def step(self, state: object, sample: Sample) -> object:
+                return super().step(state, replace(sample, elapsed_s=None))
+
+        return EvenlyTimed(law.design, law.gains, law.model)
+
+    designs = {n: replace(each, law=blind_to_time(each.law)) for n, each in setup.designs.items()}
+    return replace(setup, designs=designs)

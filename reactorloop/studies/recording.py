@@ -30,6 +30,8 @@ class Row(NamedTuple):
     """The read-backs before this row's outputs were written. Those not known are left out."""
     is_sample: bool
     """False for news from between two samples. True unless the file says otherwise."""
+    is_evenly_timed: bool
+    """A history with no `is_sample` is of laws that took every step for one sample time."""
 
 
 def _is_early(row: Row, last: Row) -> bool:
@@ -95,6 +97,8 @@ class Recording:
             column = self._qualities.get(name)
             word = "good" if column is None else self._word(cells, column, Quality)
             readings[name] = Reading(value, Quality(word))
+        column = self._plain.get(IS_SAMPLE)
+        is_sample = math.nan if column is None else self._sheet.number(cells, column)
         controlled = {name: self._setup.measurements[name] for name in self._setup.setpoints}
         return Row(
             time_s,
@@ -107,7 +111,8 @@ class Recording:
             self._numbers(cells, self._outputs, self._setup.outputs),
             follows_outage,
             self._numbers(cells, self._applied),
-            IS_SAMPLE not in text or self._sheet.number(cells, self._plain[IS_SAMPLE]) != 0,
+            is_sample != 0,
+            self.is_history and math.isnan(is_sample),
         )
 
     def _columns(self, prefix: str, names: Iterable[str]) -> dict[str, int]:

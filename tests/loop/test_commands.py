@@ -108,3 +108,12 @@ def test_a_design_for_other_set_points_is_refused_with_both_ranges():
     rig = ClosedLoop(set_up_loop(setup.config, setup.folder, setup.designs))
     with pytest.raises(BadInputError, match=r"from 0\.9 to 1\.2, and the loop accepts 0\.5 to"):
         rig.command(design="pi")
+
+
+def test_an_inner_set_point_ramps_from_where_the_cascade_left_it():
+    rig = ClosedLoop(rig="tubular")
+    start = rig.run(2)[-1].setpoints["T"]
+    rig.command(options={"cascade": False}, setpoints={"T": start - 2}, ramp_s=10)
+    records = rig.run(round(12 / rig.loop.design.sample_time_s))
+    expected = [start - 2 * min((each.time_s - records[0].time_s) / 10, 1) for each in records]
+    assert [each.setpoints["T"] for each in records] == pytest.approx(expected)

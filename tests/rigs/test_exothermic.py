@@ -254,3 +254,13 @@ def test_auto_relights_a_quenched_reactor_without_overshoot(name, quench_s):
     result = with_trip(name, quench_s + 18000, quench, {"at_s": quench_s, "mode": "auto"})
     assert result.metric("max", "Tr") < 338.5
     assert result.metric("final_error", "Tr") < 0.1
+
+
+def test_control_goes_on_between_the_gaps_of_a_flickering_sensor(tmp_path):
+    gap = '{{ at_s = {}, fault = {{ signal = "Tr", kind = "bad", for_s = 2 }} }}'
+    events = ["{ at_s = 10, parameters = { Trf = 314 } }", *map(gap.format, range(12, 500, 4))]
+    scenario = tmp_path / "flicker.toml"
+    scenario.write_text(f'rig = "exothermic"\nduration_s = 500\nevents = [{",".join(events)}]')
+    result = reactorloop.simulate(scenario)
+    assert set(result.trace["mode"]) == {"auto", "hold"}
+    assert result.metrics["Tr"]["max"] < 338.7  # with a sound sensor it is 338.6

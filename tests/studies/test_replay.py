@@ -81,6 +81,25 @@ def test_one_changed_output_is_found(busy):
     replay(*RIG, "--design=pi", "--tolerance=1e-6")
 
 
+def test_a_history_whose_laws_knew_no_elapsed_time_still_replays(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scenario = tmp_path / "step.toml"
+    scenario.write_text('rig = "vdv-isothermal"\nduration_s = 30\nstart.setpoints.cB = 1.0')
+    header, *rows = record(scenario, "pi").read_text().splitlines()
+    cells = [row.split(",", 1) for row in rows]
+    rows = [f"{float(time_s) + 0.05 * (n % 3)},{rest}" for n, (time_s, rest) in enumerate(cells)]
+    for more, cell, status in (("", "", 0), (",is_sample", ",", 0), (",is_sample", ",1", 1)):
+        lines = [f"{header},actual_mode{more}", *(f"{row},auto{cell}" for row in rows)]
+        Path("run.csv").write_text("\n".join(lines))
+        replay(*RIG, "--design=pi", status=status)
+
+
+def test_a_command_that_was_bound_to_a_stuck_valve_replays(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    record("exothermic/stuck-valve")
+    replay("--scenario", "exothermic/stuck-valve", "--tolerance=0")
+
+
 SAVED_AS = {
     "bom-crlf": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "utf16-tabs": lambda text: text.replace(",", "\t").encode("utf-16"),
