@@ -219,11 +219,12 @@ class TestManyLoopsOnOnePlc:
 
 @pytest.mark.reference
 def test_a_session_that_is_freed_is_taken_within_two_seconds(plc, tmp_path):
-    began_at = time.monotonic()
     with hmi(plc), LiveRig(tmp_path, EXAMPLE) as rig:
         with hmi(plc):
             rig.start_controller("--plant-url", plc.url)
-            wait_for(lambda: len(plc.logged("refusal", since=began_at)) >= 4, "four refusals")
+            rig.wait_for_state(lambda state: "session" in state["reason"], "dosing")
+            refused_at = time.monotonic()  # REST answers now, so its start is not timed
+            wait_for(lambda: len(plc.logged("refusal", since=refused_at)) >= 2, "two refusals")
         freed_at = time.monotonic()
         rig.wait_for_mode("manual", "dosing")
         assert time.monotonic() - freed_at < 2
