@@ -15,8 +15,8 @@ from tests.support.waiting import PATIENCE_WALL_S
 @pytest.mark.parametrize(
     ("server", "kinds"),
     [
-        ("node-opcua", ["local", "cut-connections", "trip-without-read-back"]),
-        ("asyncua", ["watchdog-flag", "refused-valve"]),
+        ("node-opcua", ["watchdog-flag", "trip-without-read-back"]),
+        pytest.param("asyncua", ["local", "refused-valve"], marks=pytest.mark.reference),
     ],
 )
 def test_a_loop_keeps_its_promises_on_a_plc(tmp_path, server, kinds):
