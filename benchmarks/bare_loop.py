@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from reactor_core.pacer import Pacer
+from controller_service.runtime.pacing import Pacer
 
 
 class BareRun(NamedTuple):

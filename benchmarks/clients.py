@@ -11,12 +11,12 @@ import httpx
 from asyncua import Client, Node, ua
 
 from controller_service.station.scada import catalog
-from reactor_core.logs import silence_asyncua
 from reactor_core.opcua import plant_tags
+from reactor_core.system.logs import silence_asyncua
 from tests.support.services import LiveRig
 
 LOOP = "/api/v1/loops/reactor"
-_PATIENCE_WALL_S = 60
+_TIMEOUT_WALL_S = 60
 _PUBLISH_EVERY_MS = 100
 _PLANT_TAGS = (plant_tags.TIME, plant_tags.measurement("cB"), plant_tags.applied("d"))
 _SCADA_TAGS = tuple(
@@ -79,7 +79,7 @@ class Clients:
         """asyncua calls it when a session is lost."""
 
     def _http(self) -> httpx.AsyncClient:
-        return httpx.AsyncClient(base_url=self._rig.url, timeout=_PATIENCE_WALL_S, trust_env=False)
+        return httpx.AsyncClient(base_url=self._rig.url, timeout=_TIMEOUT_WALL_S, trust_env=False)
 
     @contextlib.asynccontextmanager
     async def _subscribed(self) -> AsyncIterator[list[Client]]:
@@ -87,7 +87,7 @@ class Clients:
         sessions = []
         try:
             for url, namespace, tags in self._servers:
-                client = Client(url, _PATIENCE_WALL_S, watchdog_intervall=_PATIENCE_WALL_S)
+                client = Client(url, _TIMEOUT_WALL_S, watchdog_intervall=_TIMEOUT_WALL_S)
                 await client.connect()
                 sessions.append(client)
                 index = await client.get_namespace_index(namespace)

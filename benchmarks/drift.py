@@ -14,7 +14,7 @@ from datetime import datetime
 from benchmarks.figures import Figure, Target, require
 from benchmarks.peer_model import NOMINAL_INPUTS, do_mpc, simulator
 from benchmarks.rigs import rig_at, samples_of
-from reactor_core.logs import silence_asyncua
+from reactor_core.system.logs import silence_asyncua
 from tests.support.services import free_port
 
 PERIOD_WALL_S = 0.1

@@ -16,7 +16,7 @@ from contextlib import closing
 from pathlib import Path
 
 from benchmarks.figures import Figure, Target, require
-from controller_service.station.history.layout import Sample, from_us
+from controller_service.station.history.layout import StoredRecord, from_us
 from controller_service.station.history.queries import HistoryQueries, Period
 from controller_service.station.history.writer import HistoryWriter
 
@@ -28,12 +28,12 @@ MOST_MEMORY_RATIO = 1.05
 """The same memory, as far as a process's peak can show it."""
 
 
-def sample(index: int, utc_us: int) -> Sample:
+def sample(index: int, utc_us: int) -> StoredRecord:
     wave = math.sin(index / 500)
     values = {"pv.cB": 1 + wave / 9, "sp.cB": 1.0, "out.d": 0.5 + wave / 5, "est.cA": 3 + wave}
     values["est.cB"] = 1 + wave / 10
     words = ("auto", "auto", "fuzzy-lqi", "g")
-    return Sample("reactor", utc_us, utc_us, "run", 0.6 * index, *words, values)
+    return StoredRecord("reactor", utc_us, utc_us, "run", 0.6 * index, *words, values)
 
 
 def fill(path: Path, days: float, period_us: int) -> int:

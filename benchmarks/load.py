@@ -17,7 +17,7 @@ from benchmarks.clients import Clients, during
 from benchmarks.figures import Figure, Target, missed_samples, require, stolen_cpu_s
 from benchmarks.rigs import Tally, priority_of, processes, rig_at
 from controller_service.station.timing import WINDOW_SAMPLES
-from reactor_core.scheduling import set_priority
+from reactor_core.system.scheduling import set_priority
 
 PERIOD_WALL_S = 0.01
 PRIORITY = 10

@@ -10,7 +10,7 @@ import numpy as np
 import reactorloop
 from benchmarks.figures import Figure, Target, cpu_s_in_turn, require
 from benchmarks.peer_model import NOMINAL_INPUTS, NOMINAL_STATE, PLANT, simulator
-from reactorloop.bench.ways import Way, prepare
+from reactorloop.bench.jobs import RunOptions, prepare
 
 SAMPLE_TIME_S = 18.0
 PEER_STEPS = 200
@@ -21,7 +21,7 @@ def run(quick: bool) -> list[Figure]:
     peer, inputs = simulator(SAMPLE_TIME_S), 1.1 * NOMINAL_INPUTS
     column = inputs.reshape(-1, 1)
 
-    job = prepare(scenario, None, Way("offline"))
+    job = prepare(scenario, None, RunOptions("offline"))
 
     def ours() -> int:
         return len(job.run().trace["time_s"])

@@ -10,7 +10,11 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from controller_service.design import Design
-from reactor_core.errors import BadInputError, CheckFailedError, ReactorLoopError
+from reactor_core.errors import (
+    BadInputError,
+    CheckFailedError,
+    ReactorLoopError,
+)
 from reactor_core.files import Schema
 from reactor_core.plant import Plant
 from reactor_core.signals import Signal, Values
@@ -140,3 +144,13 @@ class Law(ABC, Generic[GainsT, StateT]):
 
 
 AnyLaw = Law[Any, Any]
+
+
+@dataclass(frozen=True)
+class LoadedDesign:
+    law: AnyLaw
+    findings: Findings
+
+    @property
+    def design(self) -> Design:
+        return self.law.design

@@ -18,8 +18,9 @@ from reactor_core.files import (
     load_toml,
     parse,
 )
+from reactor_core.models.building import build_plant
 from reactor_core.numerics import Array
-from reactor_core.plant import Plant, build_plant
+from reactor_core.plant import Plant
 from reactor_core.signals import by_name, check_values, nominal_values
 
 MIN_SPEED = 1e-3

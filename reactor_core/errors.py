@@ -57,3 +57,11 @@ def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> No
     for name in names:
         if name not in known:
             raise BadInputError(unknown_name(kind, name, known))
+
+
+class LinkError(ReactorLoopError):
+    """The plant cannot be reached or understood. The message is a loop's reason for `offline`."""
+
+
+class SessionRefusedError(LinkError):
+    """The server is there, and will not have us."""

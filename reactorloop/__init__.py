@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from reactor_core.plant import Plant, parameter
     from reactor_core.signals import Signal
     from reactorloop.api import load_design, simulate, synthesize, verify
-    from reactorloop.bench.emulator import Emulator, start_emulator
     from reactorloop.bench.result import Result
     from reactorloop.bench.scenario import Scenario, load_scenario
+    from reactorloop.emulator.api import Emulator, start_emulator
 
 __all__ = [
     "BadInputError",
@@ -45,7 +45,7 @@ _HOMES = (
     "reactor_core.plant",
     "controller_service.law",
     "reactorloop.api",
-    "reactorloop.bench.emulator",
+    "reactorloop.emulator.api",
 )
 
 

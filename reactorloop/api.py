@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from controller_service import loading, synthesis
 from controller_service.design import Design, Specification
+from controller_service.designs import loading, synthesis
 from reactor_core.errors import located
 from reactor_core.files import load_toml, parse
-from reactorloop.bench.login import logged_in
+from reactorloop.bench.jobs import RunOptions, prepare
 from reactorloop.bench.result import Result
 from reactorloop.bench.scenario import Scenario, load_scenario
-from reactorloop.bench.ways import Way, prepare
+from reactorloop.emulator.login import logged_in
 from reactorloop.rigs import find_file, find_rig
 
 _REMARKS = {"description", "study"}
@@ -62,7 +62,7 @@ def simulate(
     `speed` and `plant_url` are for real time, and `login` and `plant_certificate` for an emulator
     with credentials. Other keywords replace top-level keys of the file.
     """
-    way = Way(via, speed, plant_url)
+    options = RunOptions(via, speed, plant_url)
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     with logged_in(plant_url, login, plant_certificate):
-        return prepare(loaded.changed(**changes), design, way).run()
+        return prepare(loaded.changed(**changes), design, options).run()

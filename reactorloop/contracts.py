@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller_service.designs.loading import load_design
 from controller_service.law import AnyLaw, Sample
-from controller_service.loading import load_design
-from controller_service.loop.screening import finite_values
-from controller_service.loop.setup import LoopSetup, load_loops
+from controller_service.loop.active_law import finite_values
+from controller_service.loop.setup import LoopSetup
+from controller_service.rig import load_loops
 from plant_emulator.config import load_plant
-from reactor_core.analysis import input_scale
 from reactor_core.errors import CheckFailedError, ReactorLoopError
 from reactor_core.files import files_by_name
+from reactor_core.models.analysis import input_scale
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, nominal_values
 from reactorloop.bench.plan import make_plan
@@ -31,7 +32,7 @@ _PATIENCE_SAMPLES = 1500
 _SHORT_SATURATION, _LONG_SATURATION = 100, 1000
 
 
-class Outcome(NamedTuple):
+class CheckOutcome(NamedTuple):
     subject: str
     contract: str
     failure: str | None
@@ -162,7 +163,7 @@ PLANT_CONTRACTS = (is_steady_at_its_nominal_point, integrates_accurately)
 LAW_CONTRACTS = (is_deterministic, starts_without_a_bump, leaves_saturation)
 
 
-def check_rig(rig: Path) -> Iterator[Outcome]:
+def check_rig(rig: Path) -> Iterator[CheckOutcome]:
     """Every contract on every part of a rig. A rig that does not load at all raises."""
     if (rig / "plant.toml").is_file():
         # The signals declare the nominal point of the default parameters.
@@ -181,7 +182,7 @@ def check_rig(rig: Path) -> Iterator[Outcome]:
         yield _outcome(f"scenario {name}", partial(can_be_run, path))
 
 
-def _outcome(subject: str, contract: "partial[Any]") -> Outcome:
+def _outcome(subject: str, contract: "partial[Any]") -> CheckOutcome:
     """A contract is shown by its name, unless it returns words that claim less."""
     words, failure = contract.func.__name__.replace("_", " "), None
     try:
@@ -190,4 +191,4 @@ def _outcome(subject: str, contract: "partial[Any]") -> Outcome:
         failure = str(error)
     except Exception as error:  # a user's plant or law may raise anything
         failure = f"{type(error).__name__}: {error}"
-    return Outcome(subject, words, failure)
+    return CheckOutcome(subject, words, failure)

@@ -5,8 +5,8 @@ import shlex
 from pathlib import Path
 
 from controller_service.design import Design, Specification
-from controller_service.loop.setup import design_files
-from controller_service.synthesis import specification_digest
+from controller_service.designs.synthesis import specification_digest
+from controller_service.rig import design_files
 from reactor_core.errors import BadInputError, require_known
 from reactor_core.files import load_toml
 from reactorloop.rigs import find_file, locate

@@ -9,7 +9,7 @@ import pytest
 import reactorloop
 
 if TYPE_CHECKING:
-    from reactorloop.bench.emulator import Emulator
+    from reactorloop.emulator.api import Emulator
 
 
 @pytest.fixture

@@ -1,15 +1,117 @@
-"""Which alarm conditions hold, sample by sample. Acknowledgement is the station's business."""
+"""A loop's alarms, and which of their conditions hold. The station keeps acknowledgements."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from controller_service.loop import alarm_definitions as ids
+from controller_service.config import AlarmConfig, Priority
 from controller_service.loop.actuator import Actuator
-from controller_service.loop.alarm_definitions import AlarmDefinition, alarm_definitions
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Scan
 from controller_service.loop.setup import LoopSetup
 from reactor_core.signals import TIME_TOLERANCE_S, Values
+
+CONNECTION_LOST = "connection_lost"
+WRITE_REFUSED = "write_refused"
+PLANT_TRIP = "plant_trip"
+WATCHDOG_TRIP = "watchdog_trip"
+FAILSAFE = "failsafe"
+FLAG_BAD = "flag_bad"
+NOT_FOLLOWING = "not_following"
+
+_SATURATION_DELAY_SAMPLES = 100
+_SATURATION_DEADBAND_SPANS = 0.01
+_FOLLOWING_LIMIT_SPANS = 0.05
+_LEAST_FOLLOWING_DELAY_SAMPLES = 3
+"""With a hold limit of 0, no actuator would be quick enough."""
+
+
+@dataclass(frozen=True, slots=True)
+class AlarmDefinition:
+    id: str
+    kind: str
+    """`high`, `low`, `deviation`, `bad`, `saturated`, `not_following` or `system`."""
+    priority: Priority
+    message: str
+    signal: str | None = None
+    limit: float | None = None
+    deadband: float = 0.0
+    delay_s: float = 0.0
+
+
+_SYSTEM = (
+    AlarmDefinition(PLANT_TRIP, "system", "critical", "The plant has tripped"),
+    AlarmDefinition(FAILSAFE, "system", "critical", "The loop is in failsafe"),
+    AlarmDefinition(WATCHDOG_TRIP, "system", "high", "The plant's watchdog has tripped"),
+    AlarmDefinition(CONNECTION_LOST, "system", "high", "The loop is out of touch with the plant"),
+    AlarmDefinition(WRITE_REFUSED, "system", "high", "The plant refuses the loop's outputs"),
+    AlarmDefinition(FLAG_BAD, "system", "high", "A status tag of the plant cannot be read"),
+)
+
+
+def alarm_definitions(setup: LoopSetup) -> dict[str, AlarmDefinition]:
+    """Every alarm that can appear in `Record.alarms`, by id."""
+    built_in = [*_SYSTEM, *_bad_measurements(setup), *_of_outputs(setup)]
+    definitions = {definition.id: definition for definition in built_in}
+    for config in setup.config.alarms:
+        default = definitions.get(config.alarm_id) or _limit_alarm(setup, config)
+        given = {"limit", "priority", "message", "deadband", "delay_s"}
+        changes = config.model_dump(include=given, exclude_none=True)
+        definitions[default.id] = replace(default, **changes)
+    return definitions
+
+
+def _bad_measurements(setup: LoopSetup) -> list[AlarmDefinition]:
+    needed = {name for each in setup.designs.values() for name in each.design.needed_measurements}
+    return [
+        AlarmDefinition(
+            f"{name}_bad",
+            "bad",
+            "high" if name in needed else "low",
+            f"The measurement of {name} cannot be trusted",
+            name,
+        )
+        for name in setup.measurements
+    ]
+
+
+def _of_outputs(setup: LoopSetup) -> Iterator[AlarmDefinition]:
+    sample_time_s = max(each.design.sample_time_s for each in setup.designs.values())
+    for name, signal in setup.outputs.items():
+        yield AlarmDefinition(
+            f"{name}_saturated",
+            "saturated",
+            "low",
+            f"The output {name} is at its limit",
+            name,
+            deadband=_SATURATION_DEADBAND_SPANS * signal.span,
+            delay_s=_SATURATION_DELAY_SAMPLES * sample_time_s,
+        )
+        yield AlarmDefinition(
+            f"{name}_{NOT_FOLLOWING}",
+            NOT_FOLLOWING,
+            "high",
+            f"{name} does not follow its command",
+            name,
+            limit=_FOLLOWING_LIMIT_SPANS * signal.span,
+            delay_s=max(setup.config.hold_limit_s, _LEAST_FOLLOWING_DELAY_SAMPLES * sample_time_s),
+        )
+        if name not in setup.measurements:
+            message = f"The read-back of {name} cannot be trusted"
+            yield AlarmDefinition(f"{name}_bad", "bad", "low", message, name)
+
+
+def _limit_alarm(setup: LoopSetup, config: AlarmConfig) -> AlarmDefinition:
+    amount = f"{config.limit:g} {setup.measurements[config.signal].unit}".strip()
+    wording = {
+        "high": f"above {amount}",
+        "low": f"below {amount}",
+        "deviation": f"more than {amount} from its set-point",
+    }
+    message = f"{config.signal} is {wording[config.kind]}"
+    return AlarmDefinition(
+        config.alarm_id, config.kind, "medium", message, config.signal, config.limit
+    )
 
 
 class Situation(NamedTuple):
@@ -35,18 +137,18 @@ class AlarmMonitor:
 
     def follow_flags(self, scan: Scan) -> None:
         """These are known from any scan, even one that the loop cannot act on."""
-        self._set(ids.FLAG_BAD, bool(scan.unreadable))
+        self._set(FLAG_BAD, bool(scan.unreadable))
         if scan.trip_reason or "trip" not in scan.unreadable:
-            self._set(ids.PLANT_TRIP, bool(scan.trip_reason))
+            self._set(PLANT_TRIP, bool(scan.trip_reason))
         if "watchdog_tripped" not in scan.unreadable:
-            self._set(ids.WATCHDOG_TRIP, scan.watchdog_tripped)
+            self._set(WATCHDOG_TRIP, scan.watchdog_tripped)
 
     def update(self, now: Situation, elapsed_s: float) -> tuple[str, ...]:
-        self._set(ids.CONNECTION_LOST, False)
-        self._set(ids.WRITE_REFUSED, False)
-        self._set(ids.FAILSAFE, now.mode is Mode.FAILSAFE)
+        self._set(CONNECTION_LOST, False)
+        self._set(WRITE_REFUSED, False)
+        self._set(FAILSAFE, now.mode is Mode.FAILSAFE)
         for alarm, signal in self._of_signals:
-            if alarm.kind == ids.NOT_FOLLOWING:  # the actuator keeps this delay: it acts on it too
+            if alarm.kind == NOT_FOLLOWING:  # the actuator keeps this delay: it acts on it too
                 self._set(alarm.id, not now.actuators[signal].is_following)
                 continue
             deadband = alarm.deadband if alarm.id in self._active else 0.0
@@ -62,8 +164,8 @@ class AlarmMonitor:
         return self._listed()
 
     def disconnect(self, is_write_refused: bool, is_failsafe: bool) -> tuple[str, ...]:
-        self._active.add(ids.WRITE_REFUSED if is_write_refused else ids.CONNECTION_LOST)
-        self._set(ids.FAILSAFE, is_failsafe)
+        self._active.add(WRITE_REFUSED if is_write_refused else CONNECTION_LOST)
+        self._set(FAILSAFE, is_failsafe)
         return self._listed()
 
     def _set(self, alarm_id: str, is_active: bool) -> None:

@@ -4,14 +4,16 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+from controller_service.config import FLAGS, TagMap
 from controller_service.loop.record import Scan
-from controller_service.tag_map import FLAGS, TagMap
 from reactor_core.errors import ReactorLoopError
 from reactor_core.link import Address, RawValue
 from reactor_core.link.tags import Tag
-from reactor_core.signals import NO_READING, Quality, Reading
+from reactor_core.signals import NO_READING, Quality, Reading, Signal
 
 _STUCK_AFTER_WALL_S = 0.5
+_OVERRANGE = 0.1
+"""How far beyond its range, in spans, a reading is still believed: noise crosses zero too."""
 
 
 class PlantTime(NamedTuple):
@@ -165,3 +167,30 @@ def _kind_of(value: object) -> str:
     if isinstance(value, bool | str):
         return f"{'a Boolean' if isinstance(value, bool) else 'a text'}, not a number"
     return "no number; if it is a structure, give a `member`"
+
+
+def screen(signals: Mapping[str, Signal], readings: Mapping[str, Reading]) -> dict[str, Reading]:
+    """Whatever its source claims, a reading that is not a plausible number is bad."""
+    screened = {}
+    for name, signal in signals.items():
+        reading = readings.get(name, NO_READING)
+        screened[name] = reading if _is_plausible(signal, reading.value) else NO_READING
+    return screened
+
+
+def plausible(signal: Signal, value: float | None) -> float | None:
+    """A read-back as a command to continue from; None if it cannot be one."""
+    return signal.clip(value) if value is not None and _is_plausible(signal, value) else None
+
+
+def _is_plausible(signal: Signal, value: float | None) -> bool:
+    margin = _OVERRANGE * signal.span
+    return value is not None and signal.low - margin <= value <= signal.high + margin
+
+
+def good_values(readings: Mapping[str, Reading]) -> dict[str, float]:
+    return {
+        name: value
+        for name, (value, quality) in readings.items()
+        if quality is Quality.GOOD and value is not None
+    }

@@ -3,7 +3,7 @@
 import math
 
 from controller_service.loop.commands import RampInProgress
-from reactor_core.ramp import Ramp
+from reactor_core.numerics.ramp import Ramp
 
 
 class SetpointPath:

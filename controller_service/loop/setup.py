@@ -1,17 +1,16 @@
-"""A loop's configuration, checked against its signals and joined with its designs."""
+"""What a loop is made of and never changes: its configuration, signals and designs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
-from controller_service.config import LoopConfig, SignalConfig, load_controller_config
-from controller_service.design import Design
-from controller_service.loading import LoadedDesign, load_design
-from controller_service.tag_map import TagMap, emulator_tags
-from reactor_core.errors import BadInputError, located, require_known
-from reactor_core.files import files_by_name, load_json
-from reactor_core.plant import build_plant
-from reactor_core.signals import Signal, by_name, check_values
+from controller_service.config import (
+    LoopConfig,
+    TagMap,
+    emulator_tags,
+)
+from controller_service.law import LoadedDesign
+from reactor_core.signals import Signal
 
 
 @dataclass(frozen=True)
@@ -32,131 +31,5 @@ class LoopSetup:
         return self.config.tags or emulator_tags(self.measurements, self.outputs)
 
 
-def design_files(rig_folder: Path) -> dict[str, Path]:
-    return files_by_name(rig_folder / "designs", ".json")
-
-
-def load_loops(rig_folder: Path) -> list[LoopSetup]:
-    """Every loop of a rig, with every design that it may run live."""
-    setups = []
-    available = design_files(rig_folder)
-    loaded: dict[str, LoadedDesign] = {}
-    for config in load_controller_config(rig_folder).loops:
-        place = f"{rig_folder / 'controller.toml'}: loop {config.name!r}"
-        names = list(dict.fromkeys([config.design, *(config.designs or available)]))
-        with located(place):
-            require_known("design", names, available)
-        studies = tuple(name for name in names if load_json(Design, available[name]).study)
-        if config.design in studies:
-            raise BadInputError(f"{place}: {study_refusal(config.design)}")
-        live = [name for name in names if name not in studies]
-        loaded |= {name: load_design(available[name]) for name in live if name not in loaded}
-        with located(place):
-            setup = set_up_loop(config, rig_folder, {name: loaded[name] for name in live})
-            _check_start(setup)
-        setups.append(replace(setup, withheld=studies))
-    return setups
-
-
 def study_refusal(name: str) -> str:
     return f"{name!r} is a study design, known to fail; only scenarios may run it"
-
-
-def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDesign]) -> LoopSetup:
-    if config.model is None:
-        measurements, outputs = _declared(config.measurements), _declared(config.outputs)
-    else:
-        model = build_plant(config.model, folder=folder)
-        measurements, outputs = by_name(model.measurements), by_name(model.inputs)
-    with located("safe_outputs"):
-        _require_same("output", config.safe_outputs, outputs)
-        check_values("output", config.safe_outputs, outputs.values())
-    with located("setpoints"):
-        setpoints = _setpoint_signals(config, measurements)
-    if config.tags:
-        with located("tags"):
-            _require_same("measurement", config.tags.measurements, measurements)
-            _require_same("output", config.tags.outputs, outputs)
-            require_known("output", config.tags.applied, outputs)
-    setup = LoopSetup(config, folder, measurements, outputs, setpoints, designs)
-    _check_alarms(setup)
-    for name, loaded in designs.items():
-        with located(f"the design {name!r} is for other signals"):
-            _check_fit(loaded, setup)
-    return setup
-
-
-def _declared(signals: Mapping[str, SignalConfig]) -> dict[str, Signal]:
-    return {
-        name: Signal(name, s.unit, s.low, s.high, (s.low + s.high) / 2, s.description)
-        for name, s in signals.items()
-    }
-
-
-def _setpoint_signals(config: LoopConfig, measurements: Mapping[str, Signal]) -> dict[str, Signal]:
-    require_known("measurement", config.setpoints, measurements)
-    signals = {}
-    for name, setpoint in config.setpoints.items():
-        measurement = measurements[name]
-        measurement.check(setpoint.low)
-        measurement.check(setpoint.high)
-        if setpoint.start is None and config.model is None:
-            raise BadInputError(f"{name} needs a `start`, since no model gives a nominal value")
-        start = measurement.nominal if setpoint.start is None else setpoint.start
-        if setpoint.low < setpoint.high and not setpoint.low <= start <= setpoint.high:
-            raise BadInputError(
-                f"{name} needs a `start` from {setpoint.low:g} to {setpoint.high:g}, not {start:g}"
-            )
-        signals[name] = replace(measurement, low=setpoint.low, high=setpoint.high, nominal=start)
-    return signals
-
-
-def _require_same(kind: str, given: Mapping[str, object], wanted: Mapping[str, object]) -> None:
-    require_known(kind, given, wanted)
-    if missing := [name for name in wanted if name not in given]:
-        raise BadInputError(f"the {kind} {', '.join(missing)} is missing")
-
-
-def _check_alarms(setup: LoopSetup) -> None:
-    watched = {
-        "deviation": ("set-point", setup.setpoints),
-        "saturated": ("output", setup.outputs),
-        "not_following": ("output", setup.outputs),
-        "bad": ("measurement", {**setup.measurements, **setup.outputs}),
-    }
-    taken = set()
-    for number, alarm in enumerate(setup.config.alarms, start=1):
-        with located(f"alarms[{number}]"):
-            what, signals = watched.get(alarm.kind, ("measurement", setup.measurements))
-            require_known(what, [alarm.signal], signals)
-            if alarm.limit is not None and alarm.kind in ("high", "low"):
-                with located("limit"):
-                    signals[alarm.signal].check(alarm.limit)
-            if alarm.alarm_id in taken:
-                raise BadInputError(f"{alarm.alarm_id} is defined twice; give one a `label`")
-            taken.add(alarm.alarm_id)
-
-
-def _check_start(setup: LoopSetup) -> None:
-    """No command gives the first set-points, so nothing else holds them to the design's range."""
-    design = setup.config.design
-    for name, (low, high) in setup.designs[design].design.setpoints.items():
-        if not low <= (start := setup.setpoints[name].nominal) <= high:
-            raise BadInputError(
-                f"setpoints: {name} starts at {start:g}, but the design {design!r} is valid only "
-                f"from {low:g} to {high:g}; change `start`, or the design"
-            )
-
-
-def _check_fit(loaded: LoadedDesign, setup: LoopSetup) -> None:
-    design, model = loaded.design, loaded.law.model
-    _require_same("set-point", design.setpoints, setup.setpoints)
-    _require_same("output", design.outputs, setup.outputs)
-    require_known("measurement", design.needed_measurements, setup.measurements)
-    for name, limits in design.outputs.items():
-        for limit in limits:
-            setup.outputs[name].check(limit)
-    ours = {**setup.measurements, **setup.outputs}
-    for signal in () if model is None else model.measurements + model.inputs:
-        if signal.name in ours and signal.unit != (unit := ours[signal.name].unit):
-            raise BadInputError(f"it has {signal.name} in {signal.unit}, and the loop in {unit}")

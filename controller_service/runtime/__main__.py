@@ -3,8 +3,8 @@
 import gc
 import sys
 
-from reactor_core.logs import log_to_stderr
-from reactor_core.processes import exit_with_parent
+from reactor_core.system.logs import log_to_stderr
+from reactor_core.system.processes import exit_with_parent
 
 if __name__ == "__main__":
     exit_with_parent(grace_wall_s=0.5)

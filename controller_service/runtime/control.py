@@ -1,18 +1,189 @@
-"""The control process: every loop on one thread, and the messages to and from the station."""
+"""The control process: every loop on one thread. Wake, read, step, write, report."""
 
 import asyncio
 import contextlib
 import os
 import signal
 import socket
+import time
+from collections.abc import Callable, Mapping, Sequence
 
-from controller_service.messages import Apply, Channel, Launch, LoopLaunch, Message, Report
-from controller_service.runtime.runner import PlantRunner
-from controller_service.runtime.timer import (
+from controller_service.loop.commands import Command
+from controller_service.loop.loop import Loop
+from controller_service.loop.record import Record
+from controller_service.runtime.driver import Driver
+from controller_service.runtime.law_timer import LawTimer
+from controller_service.runtime.messages import (
+    Channel,
+    Launch,
+    LoopLaunch,
+    Message,
+    Report,
+    SettingsChanged,
+    Timing,
+)
+from controller_service.runtime.pacing import (
+    SCAN_EVERY_WALL_S,
     Timer,
     punctual_event_loop,
     take_over_garbage_collection,
 )
+from reactor_core.errors import LinkError, SessionRefusedError
+from reactor_core.link import Address, Link
+from reactor_core.link.opcua import open_link
+from reactor_core.opcua.client import Connector
+
+_RETRY_WALL_S = 0.2
+_RETRY_REFUSED_WALL_S = (1.0, 1.5)
+"""After the first refusal, and after later ones: a plant that takes us again is back within 2 s."""
+_INSPECT_AGAIN_WALL_S = 1.0
+_REPORT_EVERY_WALL_S = 0.5
+
+
+class PlantRunner:
+    def __init__(
+        self, launches: Sequence[LoopLaunch], timer: Timer, send: Callable[[Message], None]
+    ) -> None:
+        self._timer, self._send = timer, send
+        started_at, first = time.monotonic(), launches[0]
+        self._drivers: dict[str, Driver] = {}
+        self._law_timers: dict[str, LawTimer] = {}
+        for launch in launches:
+            name, alarms = launch.config.name, launch.active_alarms
+            loop = Loop(launch.set_up(), launch.settings, launch.start, alarms)
+            self._drivers[name] = Driver(loop, started_at, alarms)
+            self._law_timers[name] = LawTimer(launch.extra_timeout_wall_s, launch.mark_descriptor)
+        timeout_wall_s = max(
+            each.config.timeout_wall_s + each.extra_timeout_wall_s for each in launches
+        )
+        self._url = first.plant_url
+        self._connector = Connector(
+            self._url, "controller", timeout_wall_s, first.plant_credentials
+        )
+        self._mapped: dict[str, Driver] = {}
+        """The loops whose tags this session has found."""
+        self._reported_at = dict.fromkeys(self._drivers, started_at)
+        self._has_tried = False
+
+    def apply(self, name: str, command: Command) -> None:
+        self._send(SettingsChanged(name, *self._drivers[name].command(command)))
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._report_while_waiting())
+            refusals = 0
+            while True:
+                is_refused = isinstance(await self._run_session(), SessionRefusedError)
+                refusals = refusals + 1 if is_refused else 0
+                wait_s = _RETRY_REFUSED_WALL_S[refusals > 1] if is_refused else _RETRY_WALL_S
+                await self._timer.stand_by(self._url, wait_s)
+
+    async def _run_session(self) -> LinkError:
+        try:
+            async with open_link(self._connector) as link:
+                try:
+                    await self._map_tags(link)
+                    await self._drive_and_map(link)
+                except LinkError as error:
+                    return self._lose(error)  # before the session is closed, which can take time
+        except LinkError as error:
+            return self._lose(error)
+        raise AssertionError("only an error ends a session")
+
+    def _lose(self, error: LinkError) -> LinkError:
+        self._mapped, self._has_tried = {}, True
+        for name, driver in self._drivers.items():
+            self._report(name, *driver.disconnect(str(error)))
+        return error
+
+    async def _drive_and_map(self, link: Link) -> None:
+        mapping = asyncio.create_task(self._keep_mapping(link))
+        try:
+            while True:
+                if mapping.done():
+                    mapping.result()
+                await self._cycle(link)
+                scans = (driver.next_scan_at for driver in self._mapped.values())
+                wake_at = min(scans, default=time.monotonic() + SCAN_EVERY_WALL_S)
+                await self._timer.sleep_until(self._url, wake_at)
+        finally:
+            mapping.cancel()
+            await asyncio.gather(mapping, return_exceptions=True)
+
+    async def _keep_mapping(self, link: Link) -> None:
+        """A tag may be missing only because the PLC's program is being loaded."""
+        while len(self._mapped) < len(self._drivers):
+            await asyncio.sleep(_INSPECT_AGAIN_WALL_S)
+            await self._map_tags(link)
+
+    async def _map_tags(self, link: Link) -> None:
+        """A misspelt tag is no failed sensor: its loop writes nothing, and the others run."""
+        waiting = {name: each for name, each in self._drivers.items() if name not in self._mapped}
+        reads = [address for driver in waiting.values() for address in driver.reads]
+        writes = {a: span for driver in waiting.values() for a, span in driver.writes.items()}
+        problems = await link.inspect(reads, writes)
+        for name, driver in waiting.items():
+            own = dict.fromkeys(
+                problems[a] for a in (*driver.reads, *driver.writes) if a in problems
+            )
+            if reason := "; ".join(own) or await _other_units(link, driver):
+                self._report(name, *driver.disconnect(reason))
+            else:
+                self._mapped[name] = driver
+        self._has_tried = True
+
+    async def _cycle(self, link: Link) -> None:
+        woke = time.monotonic()
+        due = {name: each for name, each in self._mapped.items() if each.next_scan_at <= woke}
+        if not due:
+            return
+        addresses = tuple([address for driver in due.values() for address in driver.reads])
+        raws = await link.read(addresses)
+        writes: dict[Address, float] = {}
+        for name, driver in due.items():
+            with self._law_timers[name]:
+                writes.update(driver.scan(woke, raws))
+        is_running = any(driver.speed for driver in due.values())
+        refused: Mapping[Address, str] = {}
+        if writes and is_running and time.monotonic() - woke > link.read_limit_wall_s(addresses):
+            for driver in due.values():
+                driver.drop()
+        elif writes:
+            refused = await link.write(writes)
+        ended = time.monotonic()
+        for name, driver in due.items():
+            self._report(name, *driver.finish(ended, refused))
+
+    async def _report_while_waiting(self) -> None:
+        """A slow plant must not look like a control process that hangs."""
+        while True:
+            await asyncio.sleep(_REPORT_EVERY_WALL_S)
+            for name, driver in self._drivers.items():
+                if time.monotonic() - self._reported_at[name] < _REPORT_EVERY_WALL_S:
+                    continue
+                if self._has_tried or name in self._mapped:
+                    self._report(name, *driver.waiting())
+                else:
+                    self._report(name, *driver.disconnect(f"connecting to {self._url}"))
+
+    def _report(self, name: str, record: Record | None, timing: Timing) -> None:
+        driver = self._drivers[name]
+        now = self._reported_at[name] = time.monotonic()
+        if settings := driver.unsaved_settings(now):
+            self._send(SettingsChanged(name, settings))
+        self._send(Report(name, record, driver.speed, timing, time.time(), now))
+
+
+async def _other_units(link: Link, driver: Driver) -> str | None:
+    """Two rigs can share signal names but not units. Never drive the wrong emulator."""
+    setup = driver.loop.setup
+    if setup.config.tags is None:
+        tags, signals = setup.tags, {**setup.measurements, **setup.outputs}
+        for name, tag in (tags.measurements | tags.outputs).items():
+            theirs, ours = await link.unit(tags.address(tag)), signals[name].unit
+            if theirs not in (None, ours):
+                return f"this is another plant: it has {name} in {theirs}, not {ours}"
+    return None
 
 
 async def _control(channel: Channel, launch: Launch) -> None:
@@ -33,8 +204,8 @@ async def _control(channel: Channel, launch: Launch) -> None:
     with launch.scheduling.applied():
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(runner.run()) for runner in runners.values()]
-            while isinstance(message := await channel.receive(), Apply):
-                runner_of[message.loop].apply(message.loop, message.command)
+            while isinstance(message := await channel.receive(), tuple):
+                runner_of[message[0]].apply(*message)
             for task in tasks:
                 task.cancel()
 

@@ -6,14 +6,14 @@ It does no I/O and reads no clock, so a test can lead it through any behaviour o
 from collections.abc import Mapping
 from dataclasses import replace
 
-from controller_service.loop import alarm_definitions as ids
+from controller_service.loop import alarms as ids
 from controller_service.loop.commands import Command, Settings, WrongModeError
-from controller_service.loop.cycle import Loop
+from controller_service.loop.loop import Loop
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record, Scan
 from controller_service.loop.scanner import MappingError, Scanner
-from controller_service.messages import Timing
-from controller_service.runtime.schedule import Schedule
+from controller_service.runtime.messages import Timing
+from controller_service.runtime.pacing import Schedule
 from reactor_core.link import Address, Demands, RawValue
 from reactor_core.signals import Values
 

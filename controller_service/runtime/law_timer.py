@@ -1,16 +1,45 @@
-"""Interrupts a law or an observer that does not return, so that it cannot hold up every loop."""
+"""Keeps a law that hangs, or that ends the process, from stopping every other loop."""
 
+import mmap
+import os
 import signal
+import tempfile
 import traceback
 from types import FrameType
 
 from controller_service.law import Law, Observer
-from controller_service.loop.screening import LawTimeoutError
-from controller_service.step_mark import StepMark
+from controller_service.loop.active_law import LawTimeoutError
 
 STEP_LIMIT_WALL_S = 0.75
 """Under the shortest watchdog time, which the other loops of the process must still meet."""
 _TICK_WALL_S = 0.05
+
+
+class StepMark:
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+        self._memory = mmap.mmap(descriptor, 1)
+
+    @classmethod
+    def create(cls) -> "StepMark":
+        if hasattr(os, "memfd_create"):
+            descriptor = os.memfd_create("step-mark")
+        else:
+            with tempfile.TemporaryFile() as file:
+                descriptor = os.dup(file.fileno())
+        os.write(descriptor, b"\0")
+        return cls(descriptor)
+
+    @property
+    def is_raised(self) -> bool:
+        return bool(self._memory[0])
+
+    def set(self, is_raised: bool) -> None:
+        self._memory[0] = is_raised
+
+    def close(self) -> None:
+        self._memory.close()
+        os.close(self.descriptor)
 
 
 class LawTimer:
@@ -20,8 +49,10 @@ class LawTimer:
     arrive as one, so a stall is not taken for a hang.
     """
 
-    def __init__(self, patience_wall_s: float = 0.0, mark_descriptor: int | None = None) -> None:
-        self._limit_wall_s = STEP_LIMIT_WALL_S + patience_wall_s
+    def __init__(
+        self, extra_timeout_wall_s: float = 0.0, mark_descriptor: int | None = None
+    ) -> None:
+        self._limit_wall_s = STEP_LIMIT_WALL_S + extra_timeout_wall_s
         self._mark = None if mark_descriptor is None else StepMark(mark_descriptor)
         self._ticks = 0
 

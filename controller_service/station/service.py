@@ -11,19 +11,20 @@ from pathlib import Path
 
 from controller_service.config import HistoryConfig
 from controller_service.loop.commands import Settings
-from controller_service.loop.cycle import Start
+from controller_service.loop.loop import Start
 from controller_service.loop.setup import LoopSetup
-from controller_service.station.desk import Desk
+from controller_service.station.database import StorageError
+from controller_service.station.event_log import EventLog
 from controller_service.station.history.historian import Historian
-from controller_service.station.journal import Journal
+from controller_service.station.proxy import LoopProxy
 from controller_service.station.restore import restore, waiting_in_manual
-from controller_service.station.store import SettingsStore, StorageError
+from controller_service.station.store import SettingsStore
 from controller_service.station.supervisor import Supervisor
 from reactor_core.access import Credentials, PlantCredentials
 from reactor_core.errors import BadInputError
 from reactor_core.link import Address
-from reactor_core.network import Endpoint
-from reactor_core.scheduling import Scheduling
+from reactor_core.system.network import Endpoint
+from reactor_core.system.scheduling import Scheduling
 
 log = logging.getLogger(__name__)
 
@@ -67,31 +68,33 @@ async def serve(
             _ = credentials.https, credentials.controller  # names a faulty file before we start
         store = resources.enter_context(closing(SettingsStore(options.data_dir)))
         historian = resources.enter_context(closing(Historian(options.data_dir, options.history)))
-        desks = await open_desks(loops, store, historian)
-        journal = Journal(None, historian)
-        journal.service("the controller started")
-        supervisor = Supervisor(desks, scheduling=options.scheduling)
+        proxies = await open_proxies(loops, store, historian)
+        event_log = EventLog(None, historian)
+        event_log.service("the controller started")
+        supervisor = Supervisor(proxies, scheduling=options.scheduling)
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(supervisor.run())]
-            tasks += [group.create_task(desk.keep_stored()) for desk in desks.values()]
-            tasks += [group.create_task(desk.watch()) for desk in desks.values()]
+            tasks += [group.create_task(proxy.keep_stored()) for proxy in proxies.values()]
+            tasks += [group.create_task(proxy.watch()) for proxy in proxies.values()]
             # Importing and building the two servers takes seconds, for which control must not wait.
             await supervisor.give_head_start()
-            from controller_service.station.rest.app import build_app, serve_http
+            from controller_service.station.web import build_app, serve_http
 
             if options.scada and scada:
                 tasks.append(
-                    await _start_scada(group, desks, historian, options.scada, scada, credentials)
+                    await _start_scada(group, proxies, historian, options.scada, scada, credentials)
                 )
-            app = build_app(desks, stop, historian, endpoint=options.http, credentials=credentials)
+            app = build_app(
+                proxies, stop, historian, endpoint=options.http, credentials=credentials
+            )
             gc.freeze()
             on_ready()
             await serve_http(app, listener, stop)
             for task in tasks:
                 task.cancel()
-        for desk in desks.values():
-            await desk.store_changes()
-        journal.service("the controller stopped")
+        for proxy in proxies.values():
+            await proxy.store_changes()
+        event_log.service("the controller stopped")
 
 
 def _require_own_outputs(loops: Sequence[ServedLoop]) -> None:
@@ -110,7 +113,7 @@ def _require_own_outputs(loops: Sequence[ServedLoop]) -> None:
 
 async def _start_scada(
     group: asyncio.TaskGroup,
-    desks: Mapping[str, Desk],
+    proxies: Mapping[str, LoopProxy],
     historian: Historian,
     endpoint: Endpoint,
     bound: socket.socket,
@@ -119,24 +122,24 @@ async def _start_scada(
     from controller_service.station.scada.server import serve_scada
 
     ready = asyncio.Event()
-    server = serve_scada(desks, historian.queries, endpoint, bound, credentials, ready.set)
+    server = serve_scada(proxies, historian.queries, endpoint, bound, credentials, ready.set)
     task = group.create_task(server)
     await ready.wait()
     return task
 
 
-async def open_desks(
+async def open_proxies(
     loops: Sequence[ServedLoop], store: SettingsStore, historian: Historian
-) -> dict[str, Desk]:
+) -> dict[str, LoopProxy]:
     """What each starts with is stored before it acts, so that undoing an edit undoes no more."""
-    desks = {loop.setup.config.name: _open_desk(loop, store, historian) for loop in loops}
-    for desk in desks.values():
-        await desk.store_changes()
-    await _retire(store.loops() - desks.keys(), store)
-    return desks
+    proxies = {loop.setup.config.name: _open_proxy(loop, store, historian) for loop in loops}
+    for proxy in proxies.values():
+        await proxy.store_changes()
+    await _retire(store.loops() - proxies.keys(), store)
+    return proxies
 
 
-def _open_desk(loop: ServedLoop, store: SettingsStore, historian: Historian) -> Desk:
+def _open_proxy(loop: ServedLoop, store: SettingsStore, historian: Historian) -> LoopProxy:
     name = loop.setup.config.name
     stored = store.load(name)
     if loop.settings:
@@ -152,7 +155,7 @@ def _open_desk(loop: ServedLoop, store: SettingsStore, historian: Historian) -> 
         log.info(
             "%s: %s %s with %s at %s", name, verb, stored.mode, stored.design, stored.setpoints
         )
-    return Desk(
+    return LoopProxy(
         loop.setup, settings, loop.plant_url, store, loop.start, historian, loop.plant_credentials
     )
 

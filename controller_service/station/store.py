@@ -20,50 +20,31 @@ from typing import TextIO
 from pydantic import RootModel
 
 from controller_service.loop.commands import Settings
-from controller_service.station.annunciator import AlarmState
+from controller_service.loop.setup import LoopSetup
+from controller_service.station.alarms import AlarmState
+from controller_service.station.database import (
+    BUSY_TIMEOUT_WALL_S,
+    OtherFormatError,
+    StorageError,
+    has_tables,
+    is_damage,
+)
 from controller_service.station.history import layout
-from controller_service.station.restore import Meaning
-from reactor_core.errors import BadInputError, ReactorLoopError
+from controller_service.station.restore import Meaning, meaning_of
+from reactor_core.errors import BadInputError
 from reactor_core.files import SchemaT, parse
 
 log = logging.getLogger(__name__)
-
-BUSY_TIMEOUT_WALL_S = 1.0
 _FILE_NAME = "state.sqlite"
 _LOCK_NAME = "lock"
 _FORMAT = 1
 _TABLES = ("settings", "alarms", "meanings")
 """Each has a JSON document for each loop. Release 0.1.0 wrote no `meanings`."""
-_SIGNS_OF_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 _Documents = dict[tuple[str, str], bytes]
 """By table and loop."""
 _AlarmStates = RootModel[dict[str, AlarmState]]
 _Meaning = RootModel[dict[str, str]]
-
-
-class StorageError(ReactorLoopError):
-    """The disk is full or failing."""
-
-
-class OtherFormatError(sqlite3.DatabaseError):
-    """The file is not of a format that this release reads."""
-
-
-def is_damage(error: Exception) -> bool:
-    """Whether the file's contents are at fault, and not the disk, a lock or a permission."""
-    code: int | None = getattr(error, "sqlite_errorcode", None)
-    if code is None:  # Python's own complaint, about text that is not UTF-8
-        return isinstance(error, sqlite3.OperationalError | UnicodeDecodeError)
-    return code & 0xFF in _SIGNS_OF_DAMAGE
-
-
-def has_tables(database: sqlite3.Connection, version: int) -> bool:
-    """False for an empty database. One of another format is refused."""
-    (found,) = database.execute("PRAGMA user_version").fetchone()
-    if found not in (0, version):
-        raise OtherFormatError(f"it has format {found}, and this release reads {version}")
-    return bool(found)
 
 
 class SettingsStore:
@@ -264,3 +245,37 @@ def _claim(folder: Path) -> TextIO:
             "another with --data-dir"
         ) from None
     return lock
+
+
+class LoopStore:
+    def __init__(self, store: SettingsStore, setup: LoopSetup) -> None:
+        self.failure: str | None = None
+        self._store = store
+        self._setup = setup
+        self._loop = setup.config.name
+        self._stored = store.load(self._loop)
+
+    async def save(self, settings: Settings, alarms: Mapping[str, AlarmState]) -> None:
+        """Store settings that will take effect only if this does not raise."""
+        meaning, is_probe = meaning_of(self._setup, settings), self.failure is not None
+        try:
+            await self._store.save(self._loop, settings, meaning, alarms, is_probe=is_probe)
+        except StorageError as error:
+            self.failure = self.failure or str(error)
+            raise
+        self._stored, self.failure = settings, None
+
+    async def catch_up(self, settings: Settings, alarms: Mapping[str, AlarmState]) -> None:
+        """Store settings that are in effect whatever the disk does."""
+        try:
+            await self.save(settings, alarms)
+        except StorageError as error:
+            if self._stored and _mode_of(self._stored) != _mode_of(settings):
+                try:
+                    await self._store.mark_out_of_date(self._loop)
+                except StorageError:
+                    self.failure = f"{error}; a restart would resume {self._stored.mode}"
+
+
+def _mode_of(settings: Settings) -> tuple[str, bool]:
+    return settings.mode, settings.failsafe_reason is not None

@@ -4,15 +4,19 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from controller_service.loop.modes import FATAL_STEP
-from controller_service.messages import Channel, Launch, Report, SettingsChanged
-from controller_service.station.blame import Blame
-from controller_service.station.desk import Desk
-from reactor_core.processes import spawn, stop_child
-from reactor_core.scheduling import Scheduling
+from controller_service.runtime.law_timer import StepMark
+from controller_service.runtime.messages import Channel, Launch, Report, SettingsChanged
+from controller_service.station.proxy import LoopProxy
+from reactor_core.system.processes import spawn, stop_child
+from reactor_core.system.scheduling import Scheduling
+
+_STRIKES = 2
+"""Once may be chance: a signal from outside can land in any step."""
 
 log = logging.getLogger(__name__)
 
@@ -24,17 +28,42 @@ _RESTART_AFTER_WALL_S = (0.0, 0.5, 2.0, 5.0)
 """By the number of starts in a row that never came to a report."""
 
 
+class CrashCounter:
+    def __init__(self, loops: Iterable[str]) -> None:
+        self._marks = {name: StepMark.create() for name in loops}
+        self._strikes: Counter[str] = Counter()
+
+    @property
+    def descriptors(self) -> dict[str, int]:
+        """Of each loop's mark, for the control process to inherit."""
+        return {name: mark.descriptor for name, mark in self._marks.items()}
+
+    def culprit(self) -> str | None:
+        """Ask once after each end of the control process."""
+        for name, mark in self._marks.items():
+            if mark.is_raised:
+                mark.set(False)
+                self._strikes[name] += 1
+                return name if self._strikes[name] >= _STRIKES else None
+        self._strikes.clear()
+        return None
+
+    def close(self) -> None:
+        for mark in self._marks.values():
+            mark.close()
+
+
 class Supervisor:
     def __init__(
         self,
-        desks: Mapping[str, Desk],
-        patience_wall_s: float = 0.0,
+        proxies: Mapping[str, LoopProxy],
+        extra_timeout_wall_s: float = 0.0,
         scheduling: Scheduling | None = None,
     ) -> None:
         self._scheduling = scheduling or Scheduling()
         self._has_reported = asyncio.Event()
-        self._desks = desks
-        self._extra_checks = round(patience_wall_s / _CHECK_EVERY_WALL_S)
+        self._proxies = proxies
+        self._extra_checks = round(extra_timeout_wall_s / _CHECK_EVERY_WALL_S)
         self._messages = 0
 
     async def give_head_start(self) -> None:
@@ -44,18 +73,18 @@ class Supervisor:
 
     async def run(self) -> None:
         """Keep a control process running until cancelled."""
-        with contextlib.closing(Blame(self._desks)) as blame:
-            await self._keep_running(blame)
+        with contextlib.closing(CrashCounter(self._proxies)) as crashes:
+            await self._keep_running(crashes)
 
-    async def _keep_running(self, blame: Blame) -> None:
+    async def _keep_running(self, crashes: CrashCounter) -> None:
         failed_starts = 0
         while True:
-            reason = await self._run_one(blame.descriptors)
+            reason = await self._run_one(crashes.descriptors)
             log.error("%s; starting another", reason)
-            for desk in self._desks.values():
-                desk.detach(reason)
-            if culprit := blame.culprit():
-                self._desks[culprit].latch(FATAL_STEP)
+            for proxy in self._proxies.values():
+                proxy.detach(reason)
+            if culprit := crashes.culprit():
+                self._proxies[culprit].latch(FATAL_STEP)
             failed_starts = 0 if self._messages else failed_starts + 1
             await asyncio.sleep(_RESTART_AFTER_WALL_S[min(failed_starts, 3)])
 
@@ -72,8 +101,8 @@ class Supervisor:
                 pass_fds=[descriptor, *marks.values()],
             )
         loops = tuple(
-            replace(desk.attach(channel.send), mark_descriptor=marks[name])
-            for name, desk in self._desks.items()
+            replace(proxy.attach(channel.send), mark_descriptor=marks[name])
+            for name, proxy in self._proxies.items()
         )
         channel.send(Launch(loops, self._scheduling))
         relay = asyncio.create_task(self._relay(channel))
@@ -89,7 +118,7 @@ class Supervisor:
         while isinstance(message := await channel.receive(), Report | SettingsChanged):
             self._messages += 1
             self._has_reported.set()
-            self._desks[message.loop].receive(message)
+            self._proxies[message.loop].receive(message)
 
     async def _watch(self, relay: asyncio.Task[None]) -> bool:
         """Silence is counted in checks, not seconds, so that a stall of our own kills nobody."""

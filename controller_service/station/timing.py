@@ -3,24 +3,28 @@
 import math
 from bisect import bisect_left, insort
 from collections import deque
-from dataclasses import dataclass
 
-from controller_service.messages import Timing
+from pydantic import BaseModel, Field
+
+from controller_service.runtime.messages import Timing
 
 WINDOW_SAMPLES = 1000
 
 
-@dataclass(frozen=True, slots=True)
-class TimingSummary:
-    """What REST, OPC UA and the metrics show. A percentile is None before the first deadline."""
+class LoopTiming(BaseModel):
+    """What REST, OPC UA and the metrics show. A percentile is null before the first deadline."""
 
-    period_wall_s: float | None
-    cycles: int
-    missed: int
-    lateness_p50_wall_s: float | None
+    period_wall_s: float | None = Field(description="Null while the plant is paused or away.")
+    cycles: int = Field(description="Samples taken since the control process started.")
+    missed: int = Field(description="Samples skipped because their deadline had passed.")
+    lateness_p50_wall_s: float | None = Field(
+        description=f"From the deadline to waking, over the last {WINDOW_SAMPLES} samples."
+    )
     lateness_p99_wall_s: float | None
     lateness_max_wall_s: float | None
-    cycle_p50_wall_s: float | None
+    cycle_p50_wall_s: float | None = Field(
+        description="From waking to the plant's answer to the write, over the same samples."
+    )
     cycle_p99_wall_s: float | None
     cycle_max_wall_s: float | None
 
@@ -57,12 +61,12 @@ class TimingStatistics:
         self._lateness.add(timing.lateness_wall_s)
         self._cycle.add(timing.cycle_wall_s)
 
-    def summary(self) -> TimingSummary:
+    def summary(self) -> LoopTiming:
         last = self._last
-        return TimingSummary(
-            last.period_wall_s,
-            last.cycles,
-            last.missed,
+        return LoopTiming(
+            period_wall_s=last.period_wall_s,
+            cycles=last.cycles,
+            missed=last.missed,
             lateness_p50_wall_s=self._lateness.percentile(50),
             lateness_p99_wall_s=self._lateness.percentile(99),
             lateness_max_wall_s=self._lateness.percentile(100),

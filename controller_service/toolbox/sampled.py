@@ -9,8 +9,13 @@ from scipy.linalg import expm
 
 from controller_service.design import DesignHeader
 from controller_service.law import Findings
-from reactor_core.analysis import OperatingPoint, linearize, measurement_index, operating_point
 from reactor_core.errors import CheckFailedError
+from reactor_core.models.analysis import (
+    OperatingPoint,
+    linearize,
+    measurement_index,
+    operating_point,
+)
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 

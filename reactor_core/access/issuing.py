@@ -27,7 +27,7 @@ from reactor_core.access.credentials import (
 from reactor_core.access.users import Account, Role, UsersFile, check_user_name, digest
 from reactor_core.errors import BadInputError, require_known
 from reactor_core.files import filling
-from reactor_core.network import LOOPBACK, check_host, is_host
+from reactor_core.system.network import LOOPBACK, check_host, is_host
 
 _LOOPBACK_NAMES = ("localhost", LOOPBACK, "::1")
 

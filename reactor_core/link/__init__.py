@@ -6,17 +6,6 @@ from typing import NamedTuple, Protocol
 from reactor_core.errors import ReactorLoopError
 from reactor_core.signals import Quality
 
-CONNECT_TIMEOUT_WALL_S = 10.0
-"""For each step of connecting, however short the time-out of a request is."""
-
-
-class LinkError(ReactorLoopError):
-    """The plant cannot be reached or understood. The message is a loop's reason for `offline`."""
-
-
-class SessionRefusedError(LinkError):
-    """The server is there, and will not have us."""
-
 
 class Address(NamedTuple):
     """Where one value is on a server."""

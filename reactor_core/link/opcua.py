@@ -12,12 +12,13 @@ from asyncua import Client, ua
 from asyncua.ua import ua_binary
 
 from reactor_core.errors import BadInputError
-from reactor_core.link import CONNECT_TIMEOUT_WALL_S, Address, Demands, RawValue
-from reactor_core.link import opcua_codec as codec
-from reactor_core.link.opcua_codec import PreparedRead, Result
+from reactor_core.link import Address, Demands, RawValue
 from reactor_core.link.opcua_parts import Part, read_layout
+from reactor_core.opcua import codec
 from reactor_core.opcua.client import Connector, link_errors
+from reactor_core.opcua.codec import PreparedRead, ReadResult
 from reactor_core.signals import Quality
+from reactor_core.system.network import CONNECT_TIMEOUT_WALL_S
 
 T = TypeVar("T")
 
@@ -56,7 +57,7 @@ async def open_link(connector: Connector) -> AsyncIterator["OpcUaLink"]:
 
 
 @dataclass
-class _Variable:
+class _Located:
     """A tag as this server has it."""
 
     node: ua.NodeId
@@ -64,7 +65,7 @@ class _Variable:
 
 
 @dataclass
-class _Target(_Variable):
+class _Target(_Located):
     """One that we write."""
 
     kinds: list[ua.VariantType]
@@ -103,7 +104,7 @@ class OpcUaLink:
         self._timeout_wall_s = timeout_wall_s
         self._timed_out = f"no answer within {timeout_wall_s:g} s"
         self._most_read = self._most_written = 0
-        self._variables: dict[Address, _Variable] = {}
+        self._variables: dict[Address, _Located] = {}
         self._targets: dict[Address, _Target] = {}
         self._plan_read = lru_cache(maxsize=128)(self._plan)
 
@@ -191,7 +192,7 @@ class OpcUaLink:
                     refused |= dict.fromkeys(addresses, status)
         return refused
 
-    def _with_parts(self, present: Result, parts: Mapping[Address, float]) -> ua.Variant | None:
+    def _with_parts(self, present: ReadResult, parts: Mapping[Address, float]) -> ua.Variant | None:
         """The node's value of this moment with ours in it; None if that cannot be trusted."""
         whole = present.variant
         with contextlib.suppress(BadInputError):
@@ -203,15 +204,20 @@ class OpcUaLink:
         return None
 
     async def _variable(
-        self, address: Address, node: ua.NodeId, present: Result, data_type: Result, rank: Result
-    ) -> _Variable:
+        self,
+        address: Address,
+        node: ua.NodeId,
+        present: ReadResult,
+        data_type: ReadResult,
+        rank: ReadResult,
+    ) -> _Located:
         if data_type.status == ua.StatusCodes.BadAttributeIdInvalid:
             raise BadInputError("it is not a variable")
         if address.index_ is None and address.member is None:
             # While a tag is Bad, only its declaration shows what it is.
             if present.variant.Value is None and (rank.variant.Value or 0) > 0:
                 raise BadInputError("it is an array, and has no value")
-            return _Variable(node, None)
+            return _Located(node, None)
         path, layout = tuple(address.member.split(".")) if address.member else (), None
         if path and isinstance(data_type.variant.Value, ua.NodeId):
             with link_errors(_LOST), contextlib.suppress(ua.UaStatusCodeError):
@@ -221,13 +227,13 @@ class OpcUaLink:
         part = Part(address.index_, path, layout)
         if present.variant.Value is not None:
             part.get(present.variant)
-        return _Variable(node, part)
+        return _Located(node, part)
 
     async def _target(
         self,
-        variable: _Variable,
-        present: Result,
-        data_type: Result,
+        variable: _Located,
+        present: ReadResult,
+        data_type: ReadResult,
         extremes: tuple[float, float] | None,
     ) -> _Target:
         """Some servers insist on the declared type, and others on that of the present value."""
@@ -251,7 +257,7 @@ class OpcUaLink:
         stands_alone = part is None or (not part.path and await self._reads_part(variable, part))
         return _Target(variable.node, part, roomy, extremes is None, stands_alone)
 
-    async def _reads_part(self, variable: _Variable, part: Part) -> bool:
+    async def _reads_part(self, variable: _Located, part: Part) -> bool:
         """A server that ignores an index range would replace the whole array with our element."""
         item = _item(variable.node)
         item.IndexRange = ua.String(part.index)
@@ -275,11 +281,13 @@ class OpcUaLink:
     def _prepare(self, items: Sequence[ua.ReadValueId]) -> list[PreparedRead]:
         return [PreparedRead(batch) for batch in _batches(items, self._most_read)]
 
-    async def _look_up(self, items: Sequence[ua.ReadValueId]) -> list[Result]:
+    async def _look_up(self, items: Sequence[ua.ReadValueId]) -> list[ReadResult]:
         timeout_wall_s = max(CONNECT_TIMEOUT_WALL_S, self._timeout_wall_s)
         return await self._read(self._prepare(items), timeout_wall_s)
 
-    async def _read(self, requests: Sequence[PreparedRead], timeout_wall_s: float) -> list[Result]:
+    async def _read(
+        self, requests: Sequence[PreparedRead], timeout_wall_s: float
+    ) -> list[ReadResult]:
         results = []
         with link_errors(_LOST, f"no answer within {timeout_wall_s:g} s"):
             for read in requests:
@@ -329,7 +337,7 @@ def _write_statuses(response: Any, count: int) -> list[int]:
         return [error.code] * count
 
 
-def _raw_value(result: Result, part: Part | None) -> RawValue:
+def _raw_value(result: ReadResult, part: Part | None) -> RawValue:
     variant, status, source_time = result
     if part is not None and variant.Value is not None:
         try:

@@ -1,1 +1,1 @@
-"""The guarded OPC UA server that both services build on."""
+"""OPC UA through asyncua. No other folder touches its private members."""

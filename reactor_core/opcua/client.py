@@ -12,10 +12,12 @@ from asyncua import Client, ua
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from cryptography.x509 import load_der_x509_certificate
+from typing_extensions import override
 
 from reactor_core.access import Identity, PlantCredentials
-from reactor_core.errors import ReactorLoopError
-from reactor_core.link import CONNECT_TIMEOUT_WALL_S, LinkError, SessionRefusedError
+from reactor_core.errors import LinkError, ReactorLoopError, SessionRefusedError
+from reactor_core.opcua.corrections import corrects
+from reactor_core.system.network import CONNECT_TIMEOUT_WALL_S
 
 _CLOSE_TIMEOUT_WALL_S = 0.3
 """A frozen server must not keep us from leaving. A slow one still gets the request."""
@@ -48,17 +50,20 @@ class _LeftOpen:
     """The server's. After it, the session is gone."""
 
 
+@corrects("_policy_ids", "_server_nonce", "_activate_with_credentials", "_start_renew_loop")
 class _ResumingClient(Client):
     """Keeps in memory what asyncua would keep in a file."""
 
     left_open: _LeftOpen | None = None
 
+    @override
     async def connect_socket(self) -> None:
         """A slow PLC answers the TCP handshake as quickly as any other, but not what follows."""
         await super().connect_socket()
         if protocol := self.uaclient.protocol:
             protocol.timeout = max(CONNECT_TIMEOUT_WALL_S, protocol.timeout)
 
+    @override
     async def _try_resume_persisted_session(self) -> bool:
         """asyncua's own forgets the session if this connection breaks too, and opens a second."""
         left_open = self.left_open

@@ -7,9 +7,9 @@ import numpy as np
 
 from reactor_core.files import Number, Positive
 from reactor_core.numerics import Array
+from reactor_core.numerics.stiff import stiff_step
 from reactor_core.plant import Plant, parameter
 from reactor_core.signals import Signal
-from reactor_core.stiff import stiff_step
 
 # The three steady states at the nominal flows and parameters. The middle one is unstable.
 _COLD = (4.083926765341, 0.130797896299, 308.411194043959, 304.221020442658)

@@ -15,8 +15,8 @@ from pydantic import Field
 
 from reactor_core.errors import BadInputError
 from reactor_core.numerics import Array, count_steps
+from reactor_core.numerics.relaxation import relax
 from reactor_core.plant import Plant, parameter
-from reactor_core.relaxation import relax
 from reactor_core.signals import Signal, Values, check_values
 
 _TUBES, _LENGTH = 1200, 8.0  # m

@@ -6,25 +6,18 @@ import math
 from collections.abc import Iterable, Mapping
 
 from reactor_core.errors import BadInputError, CheckFailedError, ReactorLoopError
+from reactor_core.numerics.ramp import Ramp
 from reactor_core.opcua import plant_tags as ids
-from reactor_core.ramp import Ramp
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name
 from reactorloop.bench.attach_plan import AttachPlan
-from reactorloop.bench.remote import (
-    Call,
-    Look,
-    Remote,
-    calls_for,
-    connect,
-    look_at,
-    value_of,
-)
+from reactorloop.bench.plant_side import Truth, calls_for, read_truth
 from reactorloop.bench.timeline import Timeline
 from reactorloop.bench.trace import Trace, TraceRecorder
+from reactorloop.emulator.remote import Call, Remote, connect
 
-_LOOK_EVERY_WALL_S = (0.01, 0.25)
-"""Within these bounds, the bench looks once for each integration step of the model."""
-_LONGEST_GAP_LOOKS = 10
+_READ_EVERY_WALL_S = (0.01, 0.25)
+"""Within these bounds, the bench reads once for each integration step of the model."""
+_LONGEST_GAP_READS = 10
 _FAREWELL_WALL_S = 2.0
 
 
@@ -83,7 +76,7 @@ class _Run:
         self._published: dict[str, float] = {}
         self._measured = {name: ids.measurement(name) for name in by_name(plan.plant.measurements)}
         self._commands = {name: ids.command(name) for name in by_name(plan.plant.inputs)}
-        self._last: Look
+        self._last: Truth
 
     async def begin(self, speed: float | None) -> None:
         await self._remote.call(Call(ids.PAUSE))
@@ -93,51 +86,51 @@ class _Run:
             await self._remote.call(Call(ids.START, (self._plan.start.model_dump_json(),)))
             if speed is not None:
                 await self._remote.call(Call(ids.SET_SPEED, (speed,)))
-            self._last = await self._look()
+            self._last = await self._read()
             await self._take(self._last)
         finally:
             await self._remote.call(Call(ids.RESUME))
 
     async def go_on(self) -> bool:
-        """Wait for the next look and take it. False once the run has ended."""
-        last, speed = self._last, value_of(self._last.others[ids.SPEED])
+        """Wait for the next read and take it. False once the run has ended."""
+        last, speed = self._last, self._last.others[ids.SPEED]
         duration_s = self._plan.scenario.file.duration_s
-        shortest, longest = _LOOK_EVERY_WALL_S
+        shortest, longest = _READ_EVERY_WALL_S
         period_wall_s = wait_wall_s = shortest
         if speed:
             period_wall_s = min(max(self._plan.plant.max_step_s / speed, shortest), longest)
             to_go_s = min(self._timeline.next_s, duration_s) - last.time_s
             wait_wall_s = min(period_wall_s, to_go_s / speed)
         await asyncio.sleep(wait_wall_s)
-        look = self._last = await self._look()
-        self._note_troubles(last, look, speed * period_wall_s * _LONGEST_GAP_LOOKS or math.inf)
-        if look.time_s >= duration_s - TIME_TOLERANCE_S:
+        truth = self._last = await self._read()
+        self._note_troubles(last, truth, speed * period_wall_s * _LONGEST_GAP_READS or math.inf)
+        if truth.time_s >= duration_s - TIME_TOLERANCE_S:
             return False
-        if look.time_s > last.time_s:
-            await self._take(look)
+        if truth.time_s > last.time_s:
+            await self._take(truth)
         return True
 
-    async def _look(self) -> Look:
+    async def _read(self) -> Truth:
         status = (ids.RUN_ID, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED)
         others = [*status, *self._measured.values(), *self._commands.values()]
-        return await look_at(self._remote, self._plan.plant, others)
+        return await read_truth(self._remote, self._plan.plant, others)
 
-    async def _take(self, look: Look) -> None:
-        events = self._timeline.due(look.time_s)
+    async def _take(self, truth: Truth) -> None:
+        events = self._timeline.due(truth.time_s)
         for event in events:
             for name, target in event.setpoints.items():
-                origin = self._ramps[name].at(look.time_s)
-                self._ramps[name] = Ramp(look.time_s, event.ramp_s, origin, target)
+                origin = self._ramps[name].at(truth.time_s)
+                self._ramps[name] = Ramp(truth.time_s, event.ramp_s, origin, target)
         await self._remote.call(*calls_for(events))
-        await self._publish(look.time_s)
+        await self._publish(truth.time_s)
         self.recorder.add_row(
-            look.time_s,
+            truth.time_s,
             "unknown",
             sp=self._published,
-            pv=_numbers(look, self._measured),
-            true=look.true,
-            out=_numbers(look, self._commands),
-            applied=look.applied,
+            pv=_numbers(truth, self._measured),
+            true=truth.true,
+            out=_numbers(truth, self._commands),
+            applied=truth.applied,
         )
 
     async def _publish(self, time_s: float) -> None:
@@ -146,26 +139,26 @@ class _Run:
             await self._remote.write({ids.setpoint(n): value for n, value in setpoints.items()})
             self._published = setpoints
 
-    def _note_troubles(self, last: Look, look: Look, longest_gap_s: float) -> None:
-        if value_of(look.others[ids.RUN_ID]) != value_of(last.others[ids.RUN_ID]):
+    def _note_troubles(self, last: Truth, truth: Truth, longest_gap_s: float) -> None:
+        if truth.others[ids.RUN_ID] != last.others[ids.RUN_ID]:
             raise CheckFailedError(f"the emulator was reset during the run, at {last.time_s:g} s")
-        by = f"by {look.time_s:g} s"
-        if reason := value_of(look.others[ids.TRIP_REASON]):
+        by = f"by {truth.time_s:g} s"
+        if reason := truth.others[ids.TRIP_REASON]:
             self.warnings.setdefault("trip", f"the plant tripped {by}: {reason}")
-        if value_of(look.others[ids.WATCHDOG_TRIPPED]):
+        if truth.others[ids.WATCHDOG_TRIPPED]:
             self.warnings.setdefault("watchdog", f"the watchdog tripped {by}")
         else:
             # Every accepted write gets a new timestamp, even one of the same value.
             self.was_driven |= any(
-                look.others[tag].SourceTimestamp != last.others[tag].SourceTimestamp
+                truth.others[tag].SourceTimestamp != last.others[tag].SourceTimestamp
                 for tag in self._commands.values()
             )
-        if look.lag_wall_s > _LOOK_EVERY_WALL_S[1]:
+        if truth.lag_wall_s > _READ_EVERY_WALL_S[1]:
             self.warnings.setdefault("lag", f"the speed was not kept: the emulator lagged {by}")
-        if (gap_s := look.time_s - last.time_s) > longest_gap_s:
+        if (gap_s := truth.time_s - last.time_s) > longest_gap_s:
             self.warnings.setdefault("gap", f"the bench saw nothing of the {gap_s:.3g} s {by}")
 
 
-def _numbers(look: Look, tags: Mapping[str, str]) -> dict[str, float]:
-    values = {name: value_of(look.others[tag]) for name, tag in tags.items()}
+def _numbers(truth: Truth, tags: Mapping[str, str]) -> dict[str, float]:
+    values = {name: truth.others[tag] for name, tag in tags.items()}
     return {name: math.nan if value is None else value for name, value in values.items()}

@@ -1,9 +1,9 @@
 """The emulator's `Process` and the controller's `Loop`, joined by a plain loop with no waiting."""
 
 from controller_service.loop.commands import WrongModeError
-from controller_service.loop.cycle import Loop
+from controller_service.loop.loop import Loop
 from controller_service.loop.record import Scan
-from plant_emulator.process import Process
+from plant_emulator.process.process import Process
 from reactor_core.errors import CheckFailedError
 from reactor_core.signals import TIME_TOLERANCE_S
 from reactorloop.bench.plan import Plan, is_at_start

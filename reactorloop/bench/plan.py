@@ -7,11 +7,13 @@ from pathlib import Path
 
 from controller_service.config import LoopConfig, load_controller_config
 from controller_service.design import Design
-from controller_service.loading import LoadedDesign, build_law, load_design
-from controller_service.loop.alarm_definitions import alarm_definitions
+from controller_service.designs.loading import build_law, load_design
+from controller_service.law import LoadedDesign
+from controller_service.loop.alarms import alarm_definitions
 from controller_service.loop.commands import Command, Settings, initial_settings, judge
-from controller_service.loop.cycle import Start
-from controller_service.loop.setup import LoopSetup, design_files, set_up_loop
+from controller_service.loop.loop import Start
+from controller_service.loop.setup import LoopSetup
+from controller_service.rig import design_files, set_up_loop
 from plant_emulator.config import PlantSetup, RunStart, load_plant, start_anew
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.plant import Plant

@@ -9,7 +9,7 @@ from pydantic import Field, StrictBool, model_validator
 from controller_service.config import RequestedMode
 from controller_service.loop.commands import Command
 from controller_service.loop.modes import Mode
-from plant_emulator.faults import Fault
+from plant_emulator.process.faults import Fault
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import (
     Count,

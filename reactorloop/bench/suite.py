@@ -1,29 +1,34 @@
-"""Many scenarios, each run to an outcome. Both are plain data, so other processes can help."""
+"""Many scenarios, each run to an outcome, and the outcomes as JUnit XML."""
 
+import re
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os.path import realpath
 from pathlib import Path
 from typing import Literal, NamedTuple
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.files import files_by_name
+from reactorloop.bench.jobs import Job, RunOptions, prepare
 from reactorloop.bench.result import Verdict
 from reactorloop.bench.scenario import load_scenario
-from reactorloop.bench.ways import Job, Way, prepare
 from reactorloop.rigs import find_file, find_rig, is_rig, locate, shipped_rigs
 
 Status = Literal["passed", "failed", "error", "not judged"]
+
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_COUNTED = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}
 
 
 class Case(NamedTuple):
     path: Path
     design: str | None
-    way: Way
+    options: RunOptions
 
     def job(self) -> Job:
-        return prepare(load_scenario(self.path), self.design, self.way)
+        return prepare(load_scenario(self.path), self.design, self.options)
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,10 @@ class Outcome:
         return "passed" if all(verdict.passed for verdict in self.verdicts) else "failed"
 
 
-def collect(references: Iterable[str], design: str | None, way: Way) -> list[Case]:
+def collect(references: Iterable[str], design: str | None, options: RunOptions) -> list[Case]:
     """The scenarios named, and those of rigs and folders. All are checked before any runs."""
     paths = {realpath(path): path for reference in references for path in _scenarios(reference)}
-    cases = [Case(path, design, way) for path in paths.values()]
+    cases = [Case(path, design, options) for path in paths.values()]
     for case in cases:
         case.job()
     return cases
@@ -69,7 +74,7 @@ def _scenarios(reference: str) -> list[Path]:
 
 def judge(case: Case) -> Outcome:
     job, began = case.job(), time.monotonic()
-    names = (job.plan.scenario.name, job.design, case.way.via)
+    names = (job.plan.scenario.name, job.design, case.options.via)
     if not job.expectations:
         return Outcome(*names)
     try:
@@ -77,3 +82,39 @@ def judge(case: Case) -> Outcome:
     except CheckFailedError as error:
         return Outcome(*names, time.monotonic() - began, error=str(error))
     return Outcome(*names, time.monotonic() - began, (*result.verdicts,), result.warnings)
+
+
+def junit_xml(outcomes: Sequence[Outcome]) -> str:
+    root = Element("testsuites", name="reactorloop")
+    root.extend([_suite(outcome) for outcome in outcomes])
+    for element in (root, *root):
+        for attribute, tag in _COUNTED.items():
+            element.set(attribute, str(len(element.findall(f".//{tag}"))))
+    indent(root)
+    # ElementTree would write control characters, which no parser then accepts.
+    text = _NOT_XML.sub("\ufffd", tostring(root, encoding="unicode"))
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n'
+
+
+def _suite(outcome: Outcome) -> Element:
+    suite = Element("testsuite", name=outcome.scenario, time=f"{outcome.duration_wall_s:.3f}")
+    properties = SubElement(suite, "properties")
+    for name, value in (("design", outcome.design), ("via", outcome.via)):
+        SubElement(properties, "property", name=name, value=value)
+
+    def add_case(name: str) -> Element:
+        return SubElement(suite, "testcase", classname=outcome.scenario, name=name)
+
+    for verdict in outcome.verdicts:
+        case = add_case(f"{verdict.subject}: {verdict.expected}")
+        message = f"measured {verdict.measured}, expected {verdict.expected}"
+        if not verdict.passed:
+            SubElement(case, "failure", message=message).text = message
+        SubElement(case, "system-out").text = message
+    if outcome.error:
+        SubElement(add_case("run"), "error", message=outcome.error).text = outcome.error
+    elif not outcome.verdicts:
+        SubElement(add_case("run"), "skipped", message="no expectation applies")
+    if outcome.warnings:
+        SubElement(suite, "system-err").text = "\n".join(outcome.warnings)
+    return suite

@@ -4,7 +4,7 @@ import json
 import shlex
 from typing import TYPE_CHECKING
 
-from reactor_core.network import Endpoint
+from reactor_core.system.network import Endpoint
 
 if TYPE_CHECKING:
     from controller_service.loop.setup import LoopSetup

@@ -9,7 +9,7 @@ from reactor_core.errors import BadInputError, located
 from reactorloop.cli.outputs import check_outputs, print_warnings
 
 if TYPE_CHECKING:
-    from controller_service.loading import LoadedDesign
+    from controller_service.law import LoadedDesign
 
 app = typer.Typer()
 
@@ -28,8 +28,8 @@ def design(
 ) -> None:
     """Synthesize gains offline, and write a design file with its certificate."""
     from controller_service.design import Specification
-    from controller_service.loading import rig_folder_of
-    from controller_service.synthesis import synthesize
+    from controller_service.designs.loading import rig_folder_of
+    from controller_service.designs.synthesis import synthesize
     from reactor_core.files import load_toml, write_text
     from reactorloop.cli.display import progress_bars
     from reactorloop.rigs import find_file, is_shipped, locate
@@ -55,7 +55,7 @@ def verify(
     design: Annotated[str, typer.Argument(help="RIG/NAME, or the path of a design's JSON file.")],
 ) -> None:
     """Recheck a design file's certificate from its gains and its model, without a solver."""
-    from controller_service.loading import load_design
+    from controller_service.designs.loading import load_design
     from reactorloop.design_choice import staleness
     from reactorloop.rigs import find_file
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from reactor_core.errors import BadInputError, CheckFailedError
-from reactor_core.logs import silence_asyncua
-from reactor_core.network import LOOPBACK, Endpoint
 from reactor_core.opcua import plant_tags as ids
+from reactor_core.system.logs import silence_asyncua
+from reactor_core.system.network import LOOPBACK, Endpoint
 from reactorloop.cli.flags import PLANT_PORT, Login, PlantCertificate, PlantPort, PlantUrl
 
 if TYPE_CHECKING:
-    from reactorloop.bench.remote import Remote
+    from reactorloop.emulator.remote import Remote
 
 app = typer.Typer()
 emulator = typer.Typer(help="Pause, reset or disturb a running emulator.", no_args_is_help=True)
@@ -55,9 +55,9 @@ def fault(
     plant_certificate: PlantCertificate = None,
 ) -> None:
     """Put a fault on a sensor or an actuator of a running emulator, or clear all faults."""
-    from plant_emulator.faults import Fault
+    from plant_emulator.process.faults import Fault
     from reactor_core.files import parse
-    from reactorloop.bench.remote import Call
+    from reactorloop.emulator.remote import Call
 
     keys = {"signal": signal, "kind": kind, "for_s": for_s, "std": std, "offset": offset}
     keys |= {"rate_per_s": rate_per_s, "delay_s": delay_s, "time_constant_s": time_constant_s}
@@ -129,7 +129,7 @@ def speed(
     plant_certificate: PlantCertificate = None,
 ) -> None:
     """Change how fast plant time runs."""
-    from plant_emulator.live import check_speed
+    from plant_emulator.service import check_speed
 
     check_speed(speed)
     _call(_Target(plant_url, plant_port, login, plant_certificate), ids.SET_SPEED, speed)
@@ -148,7 +148,7 @@ def set_parameter(
 ) -> None:
     """Step or ramp a parameter of the reactor."""
     from reactor_core.signals import check_values
-    from reactorloop.bench.remote import Call, RefusedError
+    from reactorloop.emulator.remote import Call, RefusedError
 
     async def ramp(remote: "Remote") -> None:
         parameters = await remote.signals("Sim.Parameters")
@@ -169,7 +169,7 @@ def reset_trip(
     plant_certificate: PlantCertificate = None,
 ) -> None:
     """Release a process trip whose cause has gone."""
-    from reactorloop.bench.remote import RefusedError
+    from reactorloop.emulator.remote import RefusedError
 
     try:
         _call(_Target(plant_url, plant_port, login, plant_certificate), ids.RESET_TRIP)
@@ -178,15 +178,15 @@ def reset_trip(
 
 
 def _call(target: _Target, method: str, *arguments: float) -> None:
-    from reactorloop.bench.remote import Call
+    from reactorloop.emulator.remote import Call
 
     _act(target, lambda remote: remote.call(Call(method, arguments)))
 
 
 def _act(target: _Target, action: Callable[["Remote"], Awaitable[None]] | None = None) -> None:
     """Do something to the emulator, then print where it stands."""
-    from reactorloop.bench.login import logged_in
-    from reactorloop.bench.remote import ask
+    from reactorloop.emulator.login import logged_in
+    from reactorloop.emulator.remote import ask
 
     async def act(remote: "Remote") -> list[Any]:
         if action:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from reactor_core.logs import LogFormat
+from reactor_core.system.logs import LogFormat
 
 PLANT_PORT = 4840
 SCADA_PORT = 4841

@@ -9,8 +9,15 @@ from typing import Any
 
 import typer
 
-from reactor_core.network import Endpoint
-from reactor_core.processes import Child, exit_with_parent, spawn, stop_child, stop_on_signals
+from reactor_core.errors import ReactorLoopError
+from reactor_core.system.network import Endpoint
+from reactor_core.system.processes import (
+    Child,
+    exit_with_parent,
+    spawn,
+    stop_child,
+    stop_on_signals,
+)
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +27,10 @@ def run_service(serve: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> 
         await serve(stop_on_signals())
 
     exit_with_parent()
-    asyncio.run(until_stopped())
+    try:
+        asyncio.run(until_stopped())
+    except* ReactorLoopError as errors:
+        raise errors.exceptions[0] from None
 
 
 def require_free(host: str, **ports: int) -> None:

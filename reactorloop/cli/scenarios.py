@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from reactor_core.logs import silence_asyncua
+from reactor_core.system.logs import silence_asyncua
 from reactorloop.cli import run_flags
 from reactorloop.cli.outputs import check_outputs, print_warnings
 

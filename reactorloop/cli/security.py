@@ -6,7 +6,7 @@ from pathlib import Path
 
 from reactor_core.access import Credentials, Identity, PlantCredentials
 from reactor_core.errors import BadInputError, located
-from reactor_core.network import Endpoint, is_loopback
+from reactor_core.system.network import Endpoint, is_loopback
 
 log = logging.getLogger(__name__)
 

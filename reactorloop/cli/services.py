@@ -7,9 +7,9 @@ from dataclasses import asdict
 import typer
 
 from reactor_core.errors import BadInputError, located
-from reactor_core.logs import LogFormat, log_to_stderr
-from reactor_core.network import LOOPBACK, Endpoint, check_opcua_url
-from reactor_core.scheduling import Scheduling
+from reactor_core.system.logs import LogFormat, log_to_stderr
+from reactor_core.system.network import LOOPBACK, Endpoint, check_opcua_url
+from reactor_core.system.scheduling import Scheduling
 from reactorloop.cli import banner, flags
 from reactorloop.cli.launcher import command_line, require_free, run_service, run_together
 
@@ -90,8 +90,8 @@ def plant(
 ) -> None:
     """Start the emulator alone."""
     from plant_emulator.config import load_plant
-    from plant_emulator.live import check_speed
-    from plant_emulator.server import serve
+    from plant_emulator.opcua.server import serve
+    from plant_emulator.service import check_speed
     from reactorloop.cli.security import load_credentials, warn_of_missing_name
     from reactorloop.rigs import find_rig
 
@@ -145,7 +145,7 @@ def controller(
 ) -> None:
     """Start the controller alone. It waits for its plant, and reconnects for ever."""
     from controller_service.config import load_controller_config
-    from controller_service.loop.setup import design_files, load_loops
+    from controller_service.rig import design_files, load_loops
     from controller_service.station.service import ServedLoop, StationOptions, serve
     from reactorloop.cli.security import PlantLogin, load_credentials, warn_of_missing_name
     from reactorloop.design_choice import staleness

@@ -155,7 +155,7 @@ def _script_for_scenario(scenario: str, design: str | None) -> "Script":
 
 
 def _rig(rig: str | None, design: str | None) -> Path:
-    from controller_service.loading import rig_folder_of
+    from controller_service.designs.loading import rig_folder_of
     from reactorloop.rigs import find_file, find_rig, is_rig
 
     if rig is not None:

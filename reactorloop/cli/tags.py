@@ -9,7 +9,7 @@ import typer
 from reactorloop.cli import flags
 
 if TYPE_CHECKING:
-    from reactor_core.opcua.tags import Catalog
+    from reactor_core.opcua.catalog import Catalog
 
 app = typer.Typer()
 
@@ -40,11 +40,11 @@ def tags(
 
 def _catalog(folder: Path, server: Server) -> "Catalog":
     if server is Server.PLANT:
-        from plant_emulator.catalog import plant_catalog
         from plant_emulator.config import load_plant
+        from plant_emulator.opcua.catalog import plant_catalog
 
         return plant_catalog(load_plant(folder).plant)
-    from controller_service.loop.setup import load_loops
+    from controller_service.rig import load_loops
     from controller_service.station.scada.catalog import controller_catalog
 
     return controller_catalog(load_loops(folder))
@@ -52,7 +52,7 @@ def _catalog(folder: Path, server: Server) -> "Catalog":
 
 def _as_csv(catalog: "Catalog") -> str:
     from controller_service.station.history.export import csv_pieces
-    from reactor_core.opcua.tags import NAMESPACE_INDEX
+    from reactor_core.opcua.catalog import NAMESPACE_INDEX
 
     rows: list[dict[str, Any]] = [
         {

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from reactor_core.errors import CheckFailedError
-from reactor_core.logs import silence_asyncua
+from reactor_core.system.logs import silence_asyncua
 from reactorloop.cli import run_flags
 from reactorloop.cli.outputs import check_outputs
 
@@ -38,16 +38,15 @@ def judge_scenarios(
 ) -> None:
     """Run scenarios and judge their expectations. Exit status 1 if any fails."""
     from reactor_core.files import write_text
-    from reactorloop.bench.junit import junit_xml
-    from reactorloop.bench.login import logged_in
-    from reactorloop.bench.suite import collect, judge
-    from reactorloop.bench.ways import Way
+    from reactorloop.bench.jobs import RunOptions
+    from reactorloop.bench.suite import collect, judge, junit_xml
+    from reactorloop.emulator.login import logged_in
     from reactorloop.studies.workers import map_in_order
 
     silence_asyncua()
     outcomes = []
     with logged_in(plant_url, login, plant_certificate):
-        cases = collect(targets, design, Way(via, speed, plant_url))
+        cases = collect(targets, design, RunOptions(via, speed, plant_url))
         check_outputs([junit], [case.path for case in cases])
         for outcome in map_in_order(judge, cases, len(cases), jobs if via == "offline" else 1):
             _print_outcome(outcome)

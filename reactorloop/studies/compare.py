@@ -4,8 +4,8 @@ from functools import partial
 from typing import NamedTuple
 
 from controller_service.config import load_controller_config
-from controller_service.loop.setup import design_files
-from controller_service.synthesis import Progress, no_progress
+from controller_service.designs.synthesis import Progress, no_progress
+from controller_service.rig import design_files
 from reactor_core.errors import ReactorLoopError
 from reactorloop.api import simulate
 from reactorloop.bench.plan import loop_config

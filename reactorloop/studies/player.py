@@ -7,13 +7,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from controller_service.config import load_controller_config
+from controller_service.designs.loading import load_design
 from controller_service.law import AnyLaw, Sample
-from controller_service.loading import load_design
 from controller_service.loop.commands import Command, accepted_setpoints, initial_settings, judge
-from controller_service.loop.cycle import Loop, Start
+from controller_service.loop.loop import Loop, Start
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record, Scan
-from controller_service.loop.setup import LoopSetup, set_up_loop
+from controller_service.loop.setup import LoopSetup
+from controller_service.rig import set_up_loop
 from reactor_core.errors import located, require_known
 from reactor_core.signals import TIME_TOLERANCE_S, Quality, Values
 from reactorloop.bench.plan import Plan

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller_service.loop.screening import good_values
-from controller_service.loop.setup import LoopSetup, design_files
+from controller_service.loop.scanner import good_values
+from controller_service.loop.setup import LoopSetup
+from controller_service.rig import design_files
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.numerics import Array
 from reactor_core.signals import Signal

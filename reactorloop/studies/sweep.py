@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import tomli_w
 
-from controller_service.synthesis import Progress, no_progress
+from controller_service.designs.synthesis import Progress, no_progress
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import write_text
 from reactorloop.api import simulate

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from reactor_core.access.issuing import create_credentials
-from reactor_core.network import Endpoint
+from reactor_core.system.network import Endpoint
 from reactorloop.cli.security import PlantLogin, load_credentials, warn_of_missing_name
 from tests.support.cli import cli
 from tests.support.services import free_port

@@ -9,15 +9,15 @@ import pytest
 
 from controller_service.config import HistoryConfig
 from controller_service.loop.commands import initial_settings
-from controller_service.loop.cycle import Start
-from controller_service.station.desk import Desk
+from controller_service.loop.loop import Start
 from controller_service.station.history.historian import Historian
-from controller_service.station.rest import gate
-from controller_service.station.rest.app import build_app
+from controller_service.station.proxy import LoopProxy
+from controller_service.station.rest import access as gate
 from controller_service.station.store import SettingsStore
+from controller_service.station.web import build_app
 from reactor_core.access import Role
 from reactor_core.access.issuing import create_credentials
-from reactor_core.network import Endpoint
+from reactor_core.system.network import Endpoint
 from tests.support.loops import loop_setup
 
 LOOP = "/api/v1/loops/reactor"
@@ -53,13 +53,13 @@ def credentials(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def serve(tmp_path_factory, credentials):
-    """Builds an application on one shared desk, and returns a function that sends it requests."""
+    """Builds an application on one shared proxy, and returns a function that sends it requests."""
     folder, setup = tmp_path_factory.mktemp("data"), loop_setup()
     stopped = asyncio.Event()
     stopped.set()  # so that a stream ends at once
 
     def build(**access):
-        app = build_app({"reactor": desk}, stopped, historian, **access)
+        app = build_app({"reactor": proxy}, stopped, historian, **access)
         client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1")
 
         def send(method, path, user=None, headers=(), **options):
@@ -76,7 +76,7 @@ def serve(tmp_path_factory, credentials):
         closing(SettingsStore(folder)) as store,
         closing(Historian(folder, HistoryConfig())) as historian,
     ):
-        desk = Desk(setup, initial_settings(setup), "", store, Start(), historian)
+        proxy = LoopProxy(setup, initial_settings(setup), "", store, Start(), historian)
         yield build
 
 

@@ -10,8 +10,8 @@ from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 
 from reactor_core.access import Identity, Role
 from reactor_core.access.issuing import add_user, create_credentials, handout_folder, remove_user
-from reactor_core.link import LinkError
-from reactor_core.opcua.nodes import node_id
+from reactor_core.errors import LinkError
+from reactor_core.opcua.server.nodes import node_id
 from tests.emulator.peers import Background, Peer, wait_until
 from tests.emulator.tank import tank_setup
 from tests.support.links import scanning

@@ -12,7 +12,7 @@ import pytest
 
 import reactorloop
 from reactorloop.bench.plan import make_plan
-from reactorloop.bench.remote import PATIENCE_WALL_S
+from reactorloop.emulator.remote import ANSWER_TIMEOUT_WALL_S
 from reactorloop.rigs import shipped_rigs
 from tests.support.cli import cli
 from tests.support.services import REACTORLOOP, Service, is_running
@@ -58,14 +58,16 @@ def child_running(module, parent):
         children = filter(is_running, parent.children())
         return next((child for child in children if module in child.cmdline()), None)
 
-    return wait_for(find, module, PATIENCE_WALL_S)
+    return wait_for(find, module, ANSWER_TIMEOUT_WALL_S)
 
 
 def connected_services(parent):
     """The emulator and the control process that a bench has started, once they are talking."""
     control = child_running("controller_service.runtime", parent)
-    wait_for(lambda: control.net_connections("tcp"), "the controller to connect", PATIENCE_WALL_S)
-    return child_running("reactorloop.bench.emulator_process", parent), control
+    wait_for(
+        lambda: control.net_connections("tcp"), "the controller to connect", ANSWER_TIMEOUT_WALL_S
+    )
+    return child_running("reactorloop.emulator.private", parent), control
 
 
 @pytest.mark.parametrize("stall_wall_s", [1.6, pytest.param(12, marks=pytest.mark.reference)])

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import pytest
 
 import reactorloop
-from controller_service.loop.alarm_definitions import FAILSAFE
+from controller_service.loop.alarms import FAILSAFE
 from tests.support.cli import cli
 from tests.support.services import run_command
 

@@ -10,7 +10,7 @@ from collections import Counter
 from pathlib import Path
 from random import Random
 
-from reactor_core.logs import silence_asyncua
+from reactor_core.system.logs import silence_asyncua
 from tests.chaos.campaign import campaign_on
 from tests.chaos.faults import KINDS
 from tests.chaos.plc import campaign as plc_campaign

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from plant_emulator.config import PlantSetup
-from plant_emulator.live import STALL_WALL_S, WATCHDOG_FLOOR_WALL_S
+from plant_emulator.service import STALL_WALL_S, WATCHDOG_FLOOR_WALL_S
 from tests.chaos.proxy import Write
 from tests.chaos.stage import Status, Step
 

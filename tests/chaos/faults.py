@@ -79,7 +79,7 @@ async def fill_disk(stage, random, wall_s):
     limits = station.rlimit(psutil.RLIMIT_FSIZE)
     station.rlimit(psutil.RLIMIT_FSIZE, (0, limits[1]))
     try:
-        await until(is_alarmed, "the storage alarm", patience_wall_s=2)
+        await until(is_alarmed, "the storage alarm", timeout_wall_s=2)
         await asyncio.sleep(wall_s)
     finally:
         station.rlimit(psutil.RLIMIT_FSIZE, limits)

@@ -14,7 +14,7 @@ import psutil
 import tomli_w
 from asyncua import Client, ua
 
-from controller_service.loop.setup import load_loops
+from controller_service.rig import load_loops
 from controller_service.station.scada import catalog
 from plant_emulator.config import load_plant
 from reactor_core.opcua import plant_tags
@@ -23,7 +23,7 @@ from tests.chaos import parts
 from tests.chaos.clock import SteppedClock
 from tests.chaos.proxy import Proxy
 from tests.support.services import LiveRig, free_port, is_running
-from tests.support.waiting import PATIENCE_WALL_S
+from tests.support.waiting import TIMEOUT_WALL_S
 
 LOOP = "/api/v1/loops/reactor"
 SABOTAGED = "sabotaged"
@@ -59,8 +59,8 @@ class GaveUpError(Exception):
     pass
 
 
-async def until(condition, what, patience_wall_s=PATIENCE_WALL_S):
-    deadline = time.monotonic() + patience_wall_s
+async def until(condition, what, timeout_wall_s=TIMEOUT_WALL_S):
+    deadline = time.monotonic() + timeout_wall_s
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise GaveUpError(f"gave up waiting for {what}")
@@ -166,7 +166,7 @@ class Stage:
 
     async def first_sample_s(self, mode, after):
         """By the history: the plant time of the first sample in this mode after a state."""
-        deadline = time.monotonic() + PATIENCE_WALL_S
+        deadline = time.monotonic() + TIMEOUT_WALL_S
         while time.monotonic() < deadline:
             answer = await self.http.get(f"{LOOP}/history", params={"from": after["utc"]})
             for row in answer.raise_for_status().json()["rows"]:

@@ -8,7 +8,7 @@ from tests.chaos.plc.campaign import campaign_on
 from tests.chaos.plc.evidence import Evidence, Shown, Write
 from tests.chaos.plc.faults import KINDS
 from tests.interop.plc import SERVERS, Scan
-from tests.support.waiting import PATIENCE_WALL_S
+from tests.support.waiting import TIMEOUT_WALL_S
 
 
 @pytest.mark.system
@@ -20,7 +20,7 @@ from tests.support.waiting import PATIENCE_WALL_S
     ],
 )
 def test_a_loop_keeps_its_promises_on_a_plc(tmp_path, server, kinds):
-    with campaign_on(server, tmp_path, 1, math.inf, PATIENCE_WALL_S) as campaign:
+    with campaign_on(server, tmp_path, 1, math.inf, TIMEOUT_WALL_S) as campaign:
         found = {kind: campaign.inject(kind, 1.0).violations for kind in kinds}
     assert found == {kind: [] for kind in kinds}
 

@@ -8,7 +8,7 @@ import pytest
 
 import reactorloop
 from controller_service.design import Design, Specification
-from controller_service.synthesis import specification_digest
+from controller_service.designs.synthesis import specification_digest
 from reactorloop.rigs import find_file
 from tests.support.cli import cli
 

@@ -6,8 +6,8 @@ import pkgutil
 import pytest
 
 from controller_service.design import Design
-from controller_service.loading import shipped_laws
-from controller_service.loop.setup import design_files
+from controller_service.designs.loading import shipped_laws
+from controller_service.rig import design_files
 from reactor_core import plants
 from reactor_core.files import files_by_name, load_json
 from reactor_core.plant import Plant

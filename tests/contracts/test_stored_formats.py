@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from controller_service.loop.setup import load_loops
+from controller_service.rig import load_loops
 from controller_service.station.restore import restore
 from controller_service.station.store import SettingsStore
 from reactor_core.errors import BadInputError

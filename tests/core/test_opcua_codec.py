@@ -8,7 +8,7 @@ from asyncua import ua
 from asyncua.common.utils import Buffer, NotEnoughData
 from asyncua.ua.ua_binary import pack_uatype, struct_from_binary, struct_to_binary
 
-from reactor_core.link.opcua_codec import PreparedRead, write_item_head, write_request
+from reactor_core.opcua.codec import PreparedRead, write_item_head, write_request
 
 CHOICES = {
     "Value": [None, *map(ua.Variant, (1.5, True, "text", [1.0, 2.0], None, 7))],

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 
 from asyncua import Client, ua
 
-from plant_emulator.server import serve
-from reactor_core.network import LOOPBACK, Endpoint
-from reactor_core.opcua.nodes import node_id
+from plant_emulator.opcua.server import serve
+from reactor_core.opcua.server.nodes import node_id
+from reactor_core.system.network import LOOPBACK, Endpoint
 
-PATIENCE_WALL_S = 60
+TIMEOUT_WALL_S = 60
 
 
 def free_port():
@@ -21,7 +21,7 @@ def free_port():
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE_WALL_S
+    deadline = time.monotonic() + TIMEOUT_WALL_S
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.005)
@@ -37,7 +37,7 @@ class Background:
         return asyncio.run_coroutine_threadsafe(coroutine, self.loop)
 
     def run(self, coroutine):
-        return self.start(coroutine).result(PATIENCE_WALL_S)
+        return self.start(coroutine).result(TIMEOUT_WALL_S)
 
     def close(self):
         self.run(self.loop.shutdown_default_executor())
@@ -55,7 +55,7 @@ class Background:
             yield endpoint.port
         finally:
             self.loop.call_soon_threadsafe(stop.set)
-            server.result(PATIENCE_WALL_S)
+            server.result(TIMEOUT_WALL_S)
 
 
 def item(tag, value, attribute=ua.AttributeIds.Value, index_range=None):
@@ -71,7 +71,7 @@ class Peer:
     def __init__(self, background, port):
         self.run = background.run
         self.client = Client(
-            f"opc.tcp://{LOOPBACK}:{port}", PATIENCE_WALL_S, watchdog_intervall=PATIENCE_WALL_S
+            f"opc.tcp://{LOOPBACK}:{port}", TIMEOUT_WALL_S, watchdog_intervall=TIMEOUT_WALL_S
         )
         self.client.session_timeout = 60_000
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from plant_emulator.live import LiveProcess
-from plant_emulator.watchdog import WriteRefusedError
+from plant_emulator.process.watchdog import WriteRefusedError
+from plant_emulator.service import LiveProcess
 from tests.emulator.tank import tank_setup
 
 

@@ -1,6 +1,6 @@
 import math
 
-from plant_emulator.process import Process
+from plant_emulator.process.process import Process
 
 TIME, SPEED, RUN_ID = "Status.Time_s", "Status.Speed", "Status.RunId"
 INVALID = "BadInvalidArgument"

@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from plant_emulator.faults import Fault
-from plant_emulator.process import Process
-from plant_emulator.watchdog import Refusal, WriteRefusedError
+from plant_emulator.process.faults import Fault
+from plant_emulator.process.process import Process
+from plant_emulator.process.watchdog import Refusal, WriteRefusedError
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse
 from reactor_core.signals import NO_READING, Quality

@@ -11,7 +11,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from plant_emulator.config import load_plant
-from tests.emulator.peers import PATIENCE_WALL_S, Peer, free_port, wait_until
+from tests.emulator.peers import TIMEOUT_WALL_S, Peer, free_port, wait_until
 
 RIG = Path(__file__).parents[2] / "configs" / "vdv-isothermal"
 TIME, HEARTBEAT = "Status.Time_s", "Watchdog.Heartbeat"
@@ -111,6 +111,6 @@ def test_a_lagging_emulator_answers_and_recovers(plant, emulator):
     process.send_signal(signal.SIGSTOP)
     time.sleep(1)
     process.send_signal(signal.SIGCONT)
-    assert 0 < plant.value("Status.Lag_wall_s") < PATIENCE_WALL_S
+    assert 0 < plant.value("Status.Lag_wall_s") < TIMEOUT_WALL_S
     plant.do("Sim.SetSpeed", 1)
     assert plant.value("Status.Lag_wall_s") == 0

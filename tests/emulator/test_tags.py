@@ -8,14 +8,14 @@ import struct
 import pytest
 from asyncua import ua
 
-from plant_emulator.catalog import plant_catalog
-from plant_emulator.server import serve
+from plant_emulator.opcua.catalog import plant_catalog
+from plant_emulator.opcua.server import serve
 from reactor_core.errors import BadInputError
-from reactor_core.network import LOOPBACK, Endpoint
 from reactor_core.opcua import plant_tags
-from reactor_core.opcua.nodes import NAMESPACE_INDEX, node_id
-from reactor_core.opcua.transport import MAX_MESSAGE_BYTES
-from tests.emulator.peers import PATIENCE_WALL_S, Forwarder, Peer, item, wait_until
+from reactor_core.opcua.server.nodes import NAMESPACE_INDEX, node_id
+from reactor_core.opcua.server.transport import MAX_MESSAGE_BYTES
+from reactor_core.system.network import LOOPBACK, Endpoint
+from tests.emulator.peers import TIMEOUT_WALL_S, Forwarder, Peer, item, wait_until
 
 LEVEL, TRUE_LEVEL, TIME = "Measurements.level", "Sim.States.level", "Status.Time_s"
 ABSOLUTE, PERCENT = ua.DeadbandType.Absolute, ua.DeadbandType.Percent
@@ -158,7 +158,7 @@ def test_too_many_items_are_refused(peer):
 
 def test_an_oversized_message_ends_only_its_own_connection(peer, tank_port):
     message = b"HELF" + struct.pack("<I", 2**30) + bytes(MAX_MESSAGE_BYTES)
-    with socket.create_connection((LOOPBACK, tank_port), PATIENCE_WALL_S) as raw:
+    with socket.create_connection((LOOPBACK, tank_port), TIMEOUT_WALL_S) as raw:
         try:
             raw.sendall(message)
             assert raw.recv(1) == b""

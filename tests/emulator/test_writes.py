@@ -8,7 +8,7 @@ import pytest
 from asyncua import ua
 
 from plant_emulator.config import MIN_SPEED
-from reactor_core.opcua.nodes import node_id
+from reactor_core.opcua.server.nodes import node_id
 from tests.emulator.peers import Forwarder, Peer, item, wait_until
 
 FLOW, STIRRER, GAIN = "Inputs.flow", "Inputs.stirrer", "Sim.Parameters.gain"

@@ -8,9 +8,8 @@ from pathlib import Path
 import pytest
 from asyncua import Client, ua
 
-from controller_service.loop.setup import load_loops
-from reactor_core.errors import BadInputError
-from reactor_core.link import LinkError
+from controller_service.rig import load_loops
+from reactor_core.errors import BadInputError, LinkError
 from tests.examples.plc import Plc
 from tests.support.cli import cli
 from tests.support.links import scanning

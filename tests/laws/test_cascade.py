@@ -8,11 +8,11 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 from controller_service.design import Design, Specification
+from controller_service.designs.loading import build_law
+from controller_service.designs.synthesis import no_progress, synthesize
 from controller_service.law import LawError, Sample
 from controller_service.laws.cascade import search
 from controller_service.laws.cascade.settings import Search
-from controller_service.loading import build_law
-from controller_service.synthesis import no_progress, synthesize
 from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.files import parse
 

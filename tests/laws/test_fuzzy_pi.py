@@ -11,13 +11,13 @@ from pytest import approx  # noqa: PT013
 
 import reactorloop
 from controller_service.design import NO_CERTIFICATE
+from controller_service.designs.loading import build_law
 from controller_service.law import Sample
 from controller_service.laws.fuzzy_pi.certificate import equivalent_gains
 from controller_service.laws.fuzzy_pi.interaction import settle
-from controller_service.loading import build_law
 from controller_service.toolbox.fuzzy import Sugeno
-from reactor_core.analysis import OperatingPoint, steady_state
 from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.models.analysis import OperatingPoint, steady_state
 from reactor_core.plants.vdv_jacketed import JacketedVanDeVusse
 
 UNTRAINED = "vdv-jacketed/fuzzy-pi-untrained"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from controller_service.design import Specification
+from controller_service.designs.synthesis import synthesize
 from controller_service.law import Sample
-from controller_service.synthesis import synthesize
 from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.files import load_toml
 from reactorloop.rigs import find_rig

@@ -5,8 +5,8 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import reactorloop
+from controller_service.designs.loading import build_law
 from controller_service.law import Sample
-from controller_service.loading import build_law
 from reactor_core.errors import BadInputError, CheckFailedError
 
 SETPOINTS = {"Tr": 338.0, "Tc": 328.0}

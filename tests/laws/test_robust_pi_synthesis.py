@@ -9,10 +9,10 @@ from pytest import approx  # noqa: PT013
 from scipy.linalg import expm
 
 import reactorloop
+from controller_service.designs.loading import build_law
 from controller_service.laws.robust_pi import synthesis
-from controller_service.laws.robust_pi.gains import Evidence
+from controller_service.laws.robust_pi.gains import PolytopeEvidence
 from controller_service.laws.robust_pi.polytope import build_polytope
-from controller_service.loading import build_law
 from reactor_core.errors import BadInputError, CheckFailedError
 
 ROOT = Path(__file__).parents[2]
@@ -39,7 +39,7 @@ def test_the_example_follows_steps_on_the_isothermal_reactor(example):
 
 def test_the_reported_cost_is_that_of_a_simulated_loop_and_within_its_bound(example):
     loaded = build_law(example)
-    evidence = Evidence(**example.certificate.evidence)
+    evidence = PolytopeEvidence(**example.certificate.evidence)
     polytope = build_polytope(example, evidence, loaded.law.model)
     F = loaded.law.gains.side_by_side(example) / polytope.gain_unit
     costs, dt = [], 0.01

@@ -10,13 +10,13 @@ from pytest import approx  # noqa: PT013
 
 import reactorloop
 from controller_service.design import Specification
+from controller_service.designs.loading import build_law
+from controller_service.designs.synthesis import synthesize
 from controller_service.law import Sample
 from controller_service.laws.sliding_mode.certificate import linearized
 from controller_service.laws.sliding_mode.output_map import OutputMap, zero_polynomials
-from controller_service.loading import build_law
-from controller_service.synthesis import synthesize
-from reactor_core.analysis import linearize, operating_point, steady_state
 from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.models.analysis import linearize, operating_point, steady_state
 
 EXAMPLE = Path(__file__).parents[2] / "examples/sliding-mode-isothermal/smc.toml"
 FILE = tomllib.loads(EXAMPLE.read_text(encoding="utf-8"))

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from controller_service.design import Design
+from controller_service.designs.loading import build_law, load_design
 from controller_service.law import Sample
-from controller_service.loading import build_law, load_design
-from reactor_core.analysis import linearize, operating_point
 from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.files import parse
+from reactor_core.models.analysis import linearize, operating_point
 
 DESIGNS = Path(__file__).parents[2] / "configs/vdv-isothermal/designs"
 NOMINAL = {"cA": 3.0, "cB": 105 / 94}

@@ -5,9 +5,9 @@ import itertools
 import pytest
 
 from controller_service.config import AlarmConfig
-from controller_service.loop.alarm_definitions import alarm_definitions
-from controller_service.loop.cycle import Loop
-from controller_service.loop.setup import set_up_loop
+from controller_service.loop.alarms import alarm_definitions
+from controller_service.loop.loop import Loop
+from controller_service.rig import set_up_loop
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse
 from reactor_core.signals import NO_READING, Quality, Reading

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from controller_service.loop.commands import Command
-from controller_service.loop.cycle import Loop
+from controller_service.loop.loop import Loop
 from controller_service.station.restore import restore
 from reactor_core.errors import BadInputError
 from reactor_core.signals import Quality, Reading

@@ -5,7 +5,7 @@ import pytest
 from controller_service.config import SetpointConfig
 from controller_service.design import digest
 from controller_service.loop.commands import Learned, WrongModeError, initial_settings
-from controller_service.loop.setup import load_loops, set_up_loop
+from controller_service.rig import load_loops, set_up_loop
 from controller_service.station.restore import restore
 from reactor_core.errors import BadInputError
 from tests.support.loops import ClosedLoop, loop_setup, with_config

@@ -2,7 +2,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support.tools import require_program
-from tests.support.waiting import PATIENCE_WALL_S
+from tests.support.waiting import TIMEOUT_WALL_S
 
 QUIET = [
     "--disable-gpu",
@@ -19,7 +19,7 @@ NO_PLOTLY = "window.Plotly = { react() {} };"
 def browser():
     """For one module only: while Playwright runs, its thread cannot call `asyncio.run`."""
     chromium = require_program("chromium")
-    expect.set_options(timeout=1000 * PATIENCE_WALL_S)
+    expect.set_options(timeout=1000 * TIMEOUT_WALL_S)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
 
@@ -48,7 +48,7 @@ def visit(browser):
         }
         contexts.append(browser.new_context(**options))
         page = contexts[-1].new_page()
-        page.set_default_timeout(1000 * PATIENCE_WALL_S)
+        page.set_default_timeout(1000 * TIMEOUT_WALL_S)
         page.on("console", note)
         page.on("pageerror", lambda error: complaints.append(error.stack))
         page.on("request", check_host)

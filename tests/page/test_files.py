@@ -6,7 +6,7 @@ import re
 import httpx
 import pytest
 
-from controller_service.station.rest.app import build_app
+from controller_service.station.web import build_app
 
 
 def get(path, **headers):

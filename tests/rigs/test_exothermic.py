@@ -11,11 +11,11 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import reactorloop
+from controller_service.designs.loading import build_law
 from controller_service.laws.robust_pi.certificate import exact_costs, longest_sample_time_s
-from controller_service.laws.robust_pi.gains import Evidence
+from controller_service.laws.robust_pi.gains import PolytopeEvidence
 from controller_service.laws.robust_pi.polytope import build_polytope
-from controller_service.loading import build_law
-from reactor_core.analysis import linearize
+from reactor_core.models.analysis import linearize
 
 DESIGNS = ["published-noniterative", "published-iterative", "robust-pi", "robust-pi-iterative"]
 VERTICES = [
@@ -41,7 +41,7 @@ def fresh(name):
 def linear(name):
     """The vertices, the scaled gain and the evidence."""
     law = build_law(fresh(name)).law
-    evidence = Evidence(**law.design.certificate.evidence)
+    evidence = PolytopeEvidence(**law.design.certificate.evidence)
     polytope = build_polytope(law.design, evidence, law.model)
     return polytope, law.gains.side_by_side(law.design) / polytope.gain_unit, evidence
 

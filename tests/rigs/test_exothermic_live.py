@@ -11,7 +11,7 @@ from asyncua import ua
 
 from reactorloop.rigs import find_rig
 from tests.support.services import LiveRig
-from tests.support.waiting import PATIENCE_WALL_S, wait_for
+from tests.support.waiting import TIMEOUT_WALL_S, wait_for
 
 pytestmark = pytest.mark.system
 
@@ -36,7 +36,7 @@ def watch(rig, until, from_the_start=False):
         seen, nodes = [], [node("Status.Time_s"), node("Sim.States.Tr")]
         if from_the_start:
             await node("Sim").call_method(node("Sim.Reset"))
-        async with asyncio.timeout(PATIENCE_WALL_S):
+        async with asyncio.timeout(TIMEOUT_WALL_S):
             while not (seen and until(*seen[-1])):
                 seen.append(await client.read_values(nodes))
                 await asyncio.sleep(0.01)

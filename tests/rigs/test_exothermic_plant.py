@@ -11,10 +11,10 @@ from pytest import approx  # noqa: PT013
 from scipy.integrate import solve_ivp
 
 from plant_emulator.config import Trip, load_plant, set_up_plant
-from plant_emulator.process import Process
-from reactor_core.analysis import linearize, steady_state
+from plant_emulator.process.process import Process
+from reactor_core.models.analysis import linearize, steady_state
+from reactor_core.numerics.stiff import stiff_step
 from reactor_core.plants.exothermic import Exothermic
-from reactor_core.stiff import stiff_step
 from reactorloop.rigs import find_rig
 
 PLANT = Exothermic()

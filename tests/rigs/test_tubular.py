@@ -9,10 +9,10 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import reactorloop
+from controller_service.designs.loading import build_law
 from controller_service.laws.cascade.batch import simulate
 from controller_service.laws.cascade.search import costs
 from controller_service.laws.cascade.settings import Search, Trial
-from controller_service.loading import build_law
 from controller_service.toolbox.fuzzy import Sugeno
 from reactor_core.errors import CheckFailedError
 

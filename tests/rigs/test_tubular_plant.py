@@ -8,11 +8,11 @@ from pytest import approx  # noqa: PT013
 from scipy.optimize import brentq
 
 from controller_service.laws.cascade.ceiling import find_peak
-from reactor_core.analysis import operating_point
 from reactor_core.errors import BadInputError
+from reactor_core.models.analysis import operating_point
 from reactor_core.numerics import rk4_step
+from reactor_core.numerics.relaxation import relax
 from reactor_core.plants.tubular import TubularReactor
-from reactor_core.relaxation import relax
 
 PLANT = TubularReactor()
 FLOWS = [0.10, 0.15, 0.20, 0.25, 0.30, 0.40, 0.70]

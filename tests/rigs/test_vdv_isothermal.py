@@ -12,9 +12,9 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import reactorloop
+from controller_service.designs.loading import build_law
 from controller_service.law import Sample
-from controller_service.loading import build_law
-from reactor_core.analysis import linearize, operating_point, steady_state
+from reactor_core.models.analysis import linearize, operating_point, steady_state
 from reactor_core.plants.vdv_isothermal import VanDeVusse, VanDeVusseWithByproducts
 
 RIG = Path(__file__).parents[2] / "configs/vdv-isothermal"

@@ -11,12 +11,12 @@ from pytest import approx  # noqa: PT013
 
 import reactorloop
 from controller_service.design import Specification
+from controller_service.designs.synthesis import SynthesisProblem, no_progress
 from controller_service.laws.fuzzy_pi.certificate import LOCAL_STABILITY
 from controller_service.laws.fuzzy_pi.synthesis import synthesize
-from controller_service.synthesis import Problem, no_progress
 from controller_service.toolbox.sampled import setpoint_grid
-from reactor_core.analysis import linearize, operating_point, steady_state
 from reactor_core.errors import CheckFailedError
+from reactor_core.models.analysis import linearize, operating_point, steady_state
 from reactor_core.plants.vdv_jacketed import JacketedVanDeVusse
 
 RIG = Path(__file__).parents[2] / "configs/vdv-jacketed"
@@ -154,7 +154,7 @@ def trained_for(periods):
     """Without a certificate, so that tables which would not earn one can be run."""
     file = tomllib.loads((RIG / "designs/fuzzy-pi.toml").read_text(encoding="utf-8"))
     file["synthesis"]["training"]["periods"] = periods
-    problem = Problem(Specification(**file), PLANT, no_progress)
+    problem = SynthesisProblem(Specification(**file), PLANT, no_progress)
     return problem.design(synthesize(problem).gains)
 
 

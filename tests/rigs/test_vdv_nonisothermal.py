@@ -12,10 +12,10 @@ from pytest import approx  # noqa: PT013
 
 import reactorloop
 from controller_service.design import NO_CERTIFICATE
+from controller_service.designs.loading import build_law
 from controller_service.law import Sample
-from controller_service.loading import build_law
-from reactor_core.analysis import steady_state
 from reactor_core.errors import CheckFailedError
+from reactor_core.models.analysis import steady_state
 from reactor_core.plants.vdv_nonisothermal import NonIsothermalVanDeVusse
 
 RIG = Path(__file__).parents[2] / "configs/vdv-nonisothermal"

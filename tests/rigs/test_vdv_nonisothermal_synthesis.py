@@ -12,13 +12,13 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import reactorloop
+from controller_service.designs.loading import build_law
 from controller_service.laws.sliding_mode.certificate import linearized
 from controller_service.laws.sliding_mode.output_map import OutputMap
 from controller_service.laws.sliding_mode.zero_search import SearchSettings, ZeroSearch
-from controller_service.loading import build_law
 from controller_service.toolbox.sampled import delay_input, peak_sensitivity, sample_plant
-from reactor_core.analysis import linearize, operating_point, steady_state
 from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.models.analysis import linearize, operating_point, steady_state
 from reactor_core.plants.vdv_nonisothermal import NonIsothermalVanDeVusse
 
 DESIGNS = Path(__file__).parents[2] / "configs/vdv-nonisothermal/designs"

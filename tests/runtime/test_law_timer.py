@@ -9,7 +9,7 @@ import pytest
 from controller_service.laws.pid.law import Pid
 from controller_service.runtime import law_timer
 from controller_service.runtime.law_timer import LawTimer
-from controller_service.station.blame import Blame
+from controller_service.station.supervisor import CrashCounter
 from tests.support.loops import ClosedLoop, loop_setup, with_law
 
 pytestmark = pytest.mark.timeout(60, method="thread")  # the other method needs SIGALRM
@@ -46,15 +46,15 @@ def test_the_loop_s_own_work_is_never_interrupted():
 
 
 def test_only_a_loop_that_ends_the_process_twice_in_a_row_is_blamed():
-    with contextlib.closing(Blame(["a", "b"])) as blame:
+    with contextlib.closing(CrashCounter(["a", "b"])) as crashes:
 
         def end_in(loop):
-            with LawTimer(mark_descriptor=blame.descriptors["a"]):
+            with LawTimer(mark_descriptor=crashes.descriptors["a"]):
                 pass
             if loop:
-                timer = LawTimer(mark_descriptor=blame.descriptors[loop])
+                timer = LawTimer(mark_descriptor=crashes.descriptors[loop])
                 with pytest.raises(SystemExit), timer:
                     raise SystemExit
-            return blame.culprit()
+            return crashes.culprit()
 
         assert [end_in(loop) for loop in ("b", None, "b", "b")] == [None, None, None, "b"]

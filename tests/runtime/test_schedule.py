@@ -2,8 +2,7 @@ import pytest
 
 from controller_service.loop.record import Scan
 from controller_service.loop.scanner import PlantClock
-from controller_service.runtime.schedule import Schedule
-from reactor_core.pacer import Pacer
+from controller_service.runtime.pacing import Pacer, Schedule
 
 
 def scan_at(wall_s, speed=10.0, time_s=None, run="a"):

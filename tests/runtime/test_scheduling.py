@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from reactor_core.scheduling import Scheduling
+from reactor_core.system.scheduling import Scheduling
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these features need Linux")
 

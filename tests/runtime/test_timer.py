@@ -5,8 +5,8 @@ import weakref
 
 import pytest
 
-from controller_service.runtime import timer as timer_module
-from controller_service.runtime.timer import Timer, punctual_event_loop
+from controller_service.runtime import pacing as timer_module
+from controller_service.runtime.pacing import Timer, punctual_event_loop
 
 
 def run(coroutine):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from controller_service.messages import Timing
+from controller_service.runtime.messages import Timing
 from controller_service.station.timing import WINDOW_SAMPLES, TimingStatistics
 
 

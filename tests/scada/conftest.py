@@ -8,15 +8,15 @@ import pytest
 
 from controller_service.config import HistoryConfig
 from controller_service.loop.commands import Command, initial_settings
-from controller_service.loop.cycle import Start
-from controller_service.messages import Report, SettingsChanged, Timing
-from controller_service.station.desk import Desk
-from controller_service.station.events import Actor
+from controller_service.loop.loop import Start
+from controller_service.runtime.messages import Report, SettingsChanged, Timing
+from controller_service.station.history.events import Actor
 from controller_service.station.history.historian import Historian
 from controller_service.station.history.queries import Period
+from controller_service.station.proxy import LoopProxy
 from controller_service.station.scada.server import serve_scada
 from controller_service.station.store import SettingsStore
-from reactor_core.network import LOOPBACK, Endpoint
+from reactor_core.system.network import LOOPBACK, Endpoint
 from tests.emulator.peers import Background, Peer, free_port, wait_until
 from tests.support.loops import ClosedLoop, loop_setup, with_config
 
@@ -25,18 +25,18 @@ _NEVER_STALE_WALL_S = 3600
 
 
 class Stage:
-    """A desk behind the server, with a real loop and plant that move only when the test says."""
+    """A proxy behind the server, with a real loop and plant that move only when the test says."""
 
     def __init__(self, name, store, historian, background):
         setup = with_config(loop_setup(RIGS[name]), name=name)
-        self.desk = Desk(setup, initial_settings(setup), "", store, Start(), historian)
+        self.proxy = LoopProxy(setup, initial_settings(setup), "", store, Start(), historian)
         self.closed_loop = ClosedLoop(setup, RIGS[name])
         self._historian, self._run = historian, background.run
-        self.desk.attach(lambda message: background.loop.call_soon(self._apply, message.command))
+        self.proxy.attach(lambda message: background.loop.call_soon(self._apply, message.command))
 
     def _apply(self, command):
         self.closed_loop.loop.command(command)
-        self.desk.receive(SettingsChanged(self.desk.name, self.closed_loop.loop.settings()))
+        self.proxy.receive(SettingsChanged(self.proxy.name, self.closed_loop.loop.settings()))
 
     def on_loop(self, action, *arguments):
         async def act():
@@ -47,17 +47,17 @@ class Stage:
     def sample(self, utc=None, is_old=False, **changes):
         record = replace(self.closed_loop.step(), **changes)
         at = time.monotonic() + (-60 if is_old else _NEVER_STALE_WALL_S)
-        report = Report(self.desk.name, record, 10.0, Timing(0.06, 205, 3), utc or time.time(), at)
-        self.on_loop(self.desk.receive, report)
+        report = Report(self.proxy.name, record, 10.0, Timing(0.06, 205, 3), utc or time.time(), at)
+        self.on_loop(self.proxy.receive, report)
         return record
 
     def command(self, **parts):
-        self._run(self.desk.submit(Command(**parts)))
+        self._run(self.proxy.submit(Command(**parts)))
 
     def calm(self):
         self.sample()
-        for alarm_id in self.desk.alarms.standing():
-            self.on_loop(self.desk.alarms.acknowledge, alarm_id, Actor())
+        for alarm_id in self.proxy.alarms.standing():
+            self.on_loop(self.proxy.alarms.acknowledge, alarm_id, Actor())
 
     def flush(self):
         self._run(self._historian.flush())
@@ -76,11 +76,11 @@ def served(tmp_path_factory):
         historian = resources.enter_context(closing(Historian(folder, HistoryConfig())))
         bound = resources.enter_context(endpoint.listen("--scada-port"))
         stages = {name: Stage(name, store, historian, background) for name in RIGS}
-        desks = {name: stage.desk for name, stage in stages.items()}
+        proxies = {name: stage.proxy for name, stage in stages.items()}
         ready, stop = threading.Event(), asyncio.Event()
 
         async def serve():
-            server = serve_scada(desks, historian.queries, endpoint, bound, None, ready.set)
+            server = serve_scada(proxies, historian.queries, endpoint, bound, None, ready.set)
             task = asyncio.create_task(server)
             task.add_done_callback(lambda _: stop.set())
             await stop.wait()
@@ -104,7 +104,7 @@ def stages(served):
 def stage(stages):
     """The isothermal loop: in auto, at its first set-point and with no alarm standing."""
     stage = stages["reactor"]
-    start = initial_settings(stage.desk.setup)
+    start = initial_settings(stage.proxy.setup)
     stage.command(mode="auto", design=start.design, setpoints=start.setpoints)
     stage.calm()
     return stage

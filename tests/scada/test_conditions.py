@@ -1,8 +1,8 @@
 import pytest
 from asyncua import ua
 
-from reactor_core.opcua.events import Event, judge_event_filter
-from reactor_core.opcua.nodes import node_id
+from reactor_core.opcua.server.events import UaEvent, judge_event_filter
+from reactor_core.opcua.server.nodes import node_id
 from tests.emulator.peers import wait_until
 
 IDS = ua.ObjectIds
@@ -99,9 +99,9 @@ def test_only_the_occurrence_that_was_seen_is_acknowledged(peer, stage, watcher)
     assert "EventId" in peer.value("reactor.LastRefusal")
     assert acknowledge(peer, second | {"": node_id("reactor.Mode")}) == "BadNodeIdInvalid"
     assert acknowledge(peer, second | {"EventId": "text"}) == "BadInvalidArgument"
-    assert stage.desk.alarms.standing() == ["failsafe"]
+    assert stage.proxy.alarms.standing() == ["failsafe"]
     assert acknowledge(peer, second) == "Good"
-    assert stage.desk.alarms.standing() == []
+    assert stage.proxy.alarms.standing() == []
 
 
 def test_a_refresh_repeats_what_stands_to_the_caller_alone(peer, other_peer, stage, watcher):
@@ -149,7 +149,7 @@ def test_nobody_ends_anothers_subscription(other_peer, stage, watcher):
     ],
 )
 def test_a_where_clause(where, passes):
-    event = Event({"Severity": ua.Variant(500)}, [ua.NodeId(IDS.BaseEventType)])
+    event = UaEvent({"Severity": ua.Variant(500)}, [ua.NodeId(IDS.BaseEventType)])
     assert judge_event_filter(event_filter(*where)) == ua.StatusCodes.Good
     assert event.passes(event_filter(*where)) is passes
 

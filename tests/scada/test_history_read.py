@@ -4,7 +4,7 @@ import pytest
 from asyncua import ua
 
 from controller_service.station.scada import history
-from reactor_core.opcua.nodes import node_id
+from reactor_core.opcua.server.nodes import node_id
 from reactor_core.signals import Quality, Reading
 
 TAG = "reactor.Measurements.cB"

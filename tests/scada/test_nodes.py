@@ -21,14 +21,14 @@ APPLIED = "reactor.Applied.d"
 
 def test_every_tag_is_in_the_tree_with_its_type_and_both_timestamps(peer, stage):
     assert peer.run(peer.client.get_namespace_index(NAMESPACE)) == 2
-    tags = controller_catalog([stage.desk.setup]).tags
+    tags = controller_catalog([stage.proxy.setup]).tags
     for tag, value in zip(tags, peer.read(*(tag.id for tag in tags)), strict=True):
         path = [f"2:{name}" for name in tag.id.split(".")]
         assert peer.run(peer.client.nodes.objects.get_child(path)) == peer.node(tag.id)
         assert value.SourceTimestamp
         assert value.ServerTimestamp
         assert value.Value.VariantType.name == tag.type or value.StatusCode.is_bad()
-    assert {f"reactor.Timing.{name}" for name in asdict(stage.desk.timing)} <= {
+    assert {f"reactor.Timing.{name}" for name in asdict(stage.proxy.timing)} <= {
         tag.id for tag in tags
     }
 
@@ -80,7 +80,7 @@ def test_nothing_of_the_plant_is_good_while_the_control_process_is_silent(peer, 
     heard = peer.watch(MEASUREMENT)
     stage.sample(is_old=True)
     wait_until(lambda: heard[-1] == "BadNoCommunication")
-    tags = [tag.id for tag in controller_catalog([stage.desk.setup]).tags]
+    tags = [tag.id for tag in controller_catalog([stage.proxy.setup]).tags]
     good = {tag for tag in tags if peer.status(tag) == "Good"}
     known_to_the_station = "Setpoints.cB Mode ActualMode Reason Design LastRefusal Quality.cB"
     known_to_the_station += " Alarms.control_silent Alarms.settings_lost Alarms.storage_failure"
@@ -105,7 +105,7 @@ def test_writes_act_in_order_and_are_logged(peer, stage):
     assert peer.values(*values) == list(values.values())
     record = stage.sample()
     assert (record.actual_mode, record.design, record.outputs) == ("manual", "pi", {"d": 0.5})
-    assert stage.desk.settings.setpoints == {"cB": 1.15}
+    assert stage.proxy.settings.setpoints == {"cB": 1.15}
     event = stage.events()[0]
     assert (event["text"], event["refusal"]) == ("output d = 0.5", None)
     assert (event["user"], event["address"], event["channel"]) == (
@@ -118,7 +118,7 @@ def test_writes_act_in_order_and_are_logged(peer, stage):
 @pytest.mark.parametrize("kind", ["Byte", "Int32", "UInt32", "Int64", "Double"])
 def test_a_mode_is_any_kind_of_number(peer, stage, kind):
     assert peer.send(item(MODE, ua.DataValue(ua.Variant(0, ua.VariantType[kind])))) == ["Good"]
-    assert stage.desk.settings.mode == "manual"
+    assert stage.proxy.settings.mode == "manual"
     assert peer.read(MODE)[0].SourceTimestamp.year > 2000
 
 
@@ -142,12 +142,12 @@ def test_a_mode_is_any_kind_of_number(peer, stage, kind):
 def test_a_refusal_is_coded_worded_and_logged_and_changes_nothing(
     peer, stage, tag, value, status, words
 ):
-    heard, before, settings = peer.watch(tag), peer.read(tag), stage.desk.settings
+    heard, before, settings = peer.watch(tag), peer.read(tag), stage.proxy.settings
     refusals = peer.watch(REFUSAL)
     assert peer.write({tag: value}) == [status]
     wait_until(lambda: refusals[-1].startswith(f"{tag}: ") and words in refusals[-1])
     assert words in stage.events()[0]["refusal"]
-    assert (peer.read(tag), stage.desk.settings, len(heard)) == (before, settings, 1)
+    assert (peer.read(tag), stage.proxy.settings, len(heard)) == (before, settings, 1)
 
 
 def write_float(peer, tag, value):
@@ -157,7 +157,7 @@ def write_float(peer, tag, value):
 @pytest.mark.parametrize("limit", [0.9, 1.2])
 def test_a_float_at_a_limit_is_that_limit(peer, stage, limit):
     assert write_float(peer, SETPOINT, limit) == "Good"
-    assert stage.desk.settings.setpoints == {"cB": limit}
+    assert stage.proxy.settings.setpoints == {"cB": limit}
     assert write_float(peer, SETPOINT, 1.2000002) == "BadOutOfRange"
     assert "1.2000002 is outside 0.9 to 1.2" in peer.value(REFUSAL)
 
@@ -165,12 +165,12 @@ def test_a_float_at_a_limit_is_that_limit(peer, stage, limit):
 def test_a_float_meets_a_limit_that_only_the_design_knows(peer, stage, monkeypatch):
     low, high = 14 / 15, 7 / 6
     monkeypatch.setitem(
-        stage.desk.setup.designs["fuzzy-lqi"].law.design.setpoints, "cB", (low, high)
+        stage.proxy.setup.designs["fuzzy-lqi"].law.design.setpoints, "cB", (low, high)
     )
     for limit, beyond in ((low, 0.933333), (high, 1.166667)):
         assert write_float(peer, SETPOINT, limit) == "Good"
         assert write_float(peer, SETPOINT, beyond) == "BadOutOfRange"
-        assert stage.desk.settings.setpoints == {"cB": limit}
+        assert stage.proxy.settings.setpoints == {"cB": limit}
 
 
 def test_the_read_back_and_tracking_are_shown(peer, stage):
@@ -183,8 +183,8 @@ def test_the_read_back_and_tracking_are_shown(peer, stage):
 
 @pytest.mark.parametrize("mode", [Mode.MANUAL, Mode.TRACKING])
 def test_a_set_point_that_tracks_is_shown_as_of_the_last_sample(peer, stage, monkeypatch, mode):
-    configs = stage.desk.setup.config.setpoints
-    stored = stage.desk.settings.setpoints["cB"]
+    configs = stage.proxy.setup.config.setpoints
+    stored = stage.proxy.settings.setpoints["cB"]
     stage.sample(actual_mode=mode, setpoints={"cB": 0.95})
     assert peer.value(SETPOINT) == stored
     monkeypatch.setitem(configs, "cB", configs["cB"].model_copy(update={"track": True}))
@@ -194,7 +194,7 @@ def test_a_set_point_that_tracks_is_shown_as_of_the_last_sample(peer, stage, mon
 def test_items_are_judged_one_by_one(peer, stage):
     values = {OUTPUT: 0.5, "reactor.Nothing": 1.0, SETPOINT: 1.0}
     assert peer.write(values) == ["BadInvalidState", "BadNodeIdUnknown", "Good"]
-    assert stage.desk.settings.setpoints == {"cB": 1.0}
+    assert stage.proxy.settings.setpoints == {"cB": 1.0}
 
 
 def test_the_inner_set_point_is_the_operators_while_the_cascade_is_open(peer, stages):

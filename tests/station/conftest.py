@@ -7,26 +7,26 @@ import httpx
 import pytest
 
 from controller_service.config import HistoryConfig
-from controller_service.messages import Report, Timing
+from controller_service.runtime.messages import Report, Timing
 from controller_service.station.history.historian import Historian
-from controller_service.station.rest.app import build_app
-from controller_service.station.service import ServedLoop, open_desks
+from controller_service.station.service import ServedLoop, open_proxies
 from controller_service.station.store import SettingsStore
+from controller_service.station.web import build_app
 from reactor_core.signals import Quality, Reading
 from tests.support.loops import ClosedLoop, loop_setup
 
 
 class Station:
-    """A desk with its databases and routes. The test plays the control process."""
+    """A proxy with its databases and routes. The test plays the control process."""
 
     def __init__(self, folder, runner, setups, **limits):
         self.run = runner.run
         self.store = SettingsStore(folder)
         self.historian = Historian(folder, HistoryConfig(**limits))
         loops = [ServedLoop(setup, "") for setup in setups or [loop_setup()]]
-        self.desks = self.run(open_desks(loops, self.store, self.historian))
-        self.desk = next(iter(self.desks.values()))
-        self.app = build_app(self.desks, asyncio.Event(), self.historian)
+        self.proxies = self.run(open_proxies(loops, self.store, self.historian))
+        self.proxy = next(iter(self.proxies.values()))
+        self.app = build_app(self.proxies, asyncio.Event(), self.historian)
         self._http = httpx.AsyncClient(
             transport=httpx.ASGITransport(self.app), base_url="http://127.0.0.1"
         )
@@ -39,7 +39,7 @@ class Station:
     def report(self, record, after_wall_s=None, cycles=0, missed=0):
         at = time.monotonic() if after_wall_s is None else self._began + after_wall_s
         timing = Timing(0.06, cycles, missed)
-        self.desk.receive(Report("reactor", record, 10.0, timing, time.time(), at))
+        self.proxy.receive(Report("reactor", record, 10.0, timing, time.time(), at))
 
     def request(self, method, path, expect=200, **options):
         response = self.run(self._http.request(method, path, **options))
@@ -50,17 +50,17 @@ class Station:
         return self.request("GET", f"/api/v1/{route}", expect, params=params)
 
     def put(self, route, expect=200, **body):
-        return self.request("PUT", f"/api/v1/loops/{self.desk.name}/{route}", expect, json=body)
+        return self.request("PUT", f"/api/v1/loops/{self.proxy.name}/{route}", expect, json=body)
 
     def wait_for_alarm(self, alarm_id, words):
-        """Run the desk's own watch until it raises this alarm, with these words."""
+        """Run the proxy's own watch until it raises this alarm, with these words."""
 
         async def raised():
-            watch = asyncio.create_task(self.desk.watch())
+            watch = asyncio.create_task(self.proxy.watch())
             async with asyncio.timeout(30):
-                states = self.desk.alarms.states
+                states = self.proxy.alarms.states
                 while not (states[alarm_id].active and words in states[alarm_id].detail):
-                    await self.desk.changed()
+                    await self.proxy.changed()
             watch.cancel()
 
         self.run(raised())

@@ -13,7 +13,7 @@ def standing(station):
 
 def test_an_alarm_passes_through_the_four_states(station):
     changes = []
-    station.desk.alarms.transitions.subscribe(lambda t: changes.append(t.change))
+    station.proxy.alarms.transitions.subscribe(lambda t: changes.append(t.change))
     high, normal = station.record(2.0, alarms=("cB_high",)), station.record()
     station.report(high)
     assert standing(station) == [("cB_high", "unacknowledged")]
@@ -44,7 +44,7 @@ def test_the_list_has_every_alarm_and_the_urgent_first(station):
 def test_alarms_outlive_the_control_process_and_the_station(open_station):
     station = open_station()
     station.report(station.record(2.0, alarms=("cB_high",)))
-    station.desk.detach("it ended")
+    station.proxy.detach("it ended")
     assert standing(station) == [
         ("control_silent", "unacknowledged"),
         ("cB_high", "unacknowledged"),
@@ -52,22 +52,22 @@ def test_alarms_outlive_the_control_process_and_the_station(open_station):
     station.request("POST", f"{ALARMS}/cB_high/ack")
     station = open_station()
     assert standing(station) == [("control_silent", "unacknowledged"), ("cB_high", "acknowledged")]
-    assert "cB_high" in station.desk.attach(lambda _: None).active_alarms
+    assert "cB_high" in station.proxy.attach(lambda _: None).active_alarms
 
 
 def test_a_control_process_that_falls_silent_raises_an_alarm(station):
     async def until_raised():
-        watch = asyncio.create_task(station.desk.watch())
-        await station.desk.changed()
+        watch = asyncio.create_task(station.proxy.watch())
+        await station.proxy.changed()
         watch.cancel()
 
     station.report(station.record(), after_wall_s=-10)
     station.run(until_raised())
-    assert station.desk.alarms.active() == ("control_silent",)
+    assert station.proxy.alarms.active() == ("control_silent",)
     state = station.get("loops/reactor").json()
     assert (state["speed"], state["timing"]["period_wall_s"]) == (None, None)
     station.report(station.record())
-    assert station.desk.alarms.active() == ()
+    assert station.proxy.alarms.active() == ()
 
 
 def test_a_plant_gets_a_moment_to_start_but_none_to_vanish(station):
@@ -75,7 +75,7 @@ def test_a_plant_gets_a_moment_to_start_but_none_to_vanish(station):
     seen = []
     for at, record in [(0, away), (4, away), (6, away), (7, station.record()), (7.1, away)]:
         station.report(record, after_wall_s=at)
-        seen.append("connection_lost" in station.desk.alarms.active())
+        seen.append("connection_lost" in station.proxy.alarms.active())
     assert seen == [False, False, True, False, True]
 
 
@@ -84,13 +84,13 @@ def test_overruns_are_an_alarm_only_while_they_last(station):
     for second, newly_missed in enumerate([0] * 10 + [5] + [0] * 10 + [10] * 5 + [0] * 12):
         missed += newly_missed
         station.report(station.record(), second, cycles=16 * second, missed=missed)
-        seen.append("overrun" in station.desk.alarms.active())
+        seen.append("overrun" in station.proxy.alarms.active())
     assert (any(seen[:21]), seen[25], seen[-1]) == (False, True, False)
 
 
 def test_a_subscriber_that_fails_harms_no_other(station):
     seen = []
-    transitions = station.desk.alarms.transitions
+    transitions = station.proxy.alarms.transitions
     transitions.subscribe(lambda _: 1 / 0)
     unsubscribe = transitions.subscribe(lambda transition: seen.append(transition.change))
     station.report(station.record(2.0, alarms=("cB_high",)))

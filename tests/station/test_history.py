@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from controller_service.loop.modes import Mode
-from controller_service.messages import Report, Timing
+from controller_service.runtime.messages import Report, Timing
 from controller_service.station.history import historian as historian_module
 from controller_service.station.history.queries import Period
 from reactor_core.signals import Quality, Reading
@@ -267,7 +267,7 @@ def test_unix_time_selects_events(station):
 def test_events_of_a_misspelt_loop_are_refused_but_not_those_of_a_former_one(station):
     assert "did you mean 'reactor'" in station.get("events", 404, loop="reaktor").text
     station.request("PUT", "/api/v1/loops/reactor/setpoints", json={"cB": 1.0})
-    station.app.state.desks.clear()
+    station.app.state.proxies.clear()
     assert station.get("events", loop="reactor").json()[0]["text"] == "set-point cB = 1.0"
 
 
@@ -284,7 +284,9 @@ def test_events_are_paged_and_filtered(station):
 
 def test_outputs_that_fall_through_are_not_logged_as_accepted(station):
     station.request("PUT", "/api/v1/loops/reactor/mode", json={"mode": "manual"})
-    station.desk.attach(lambda _: asyncio.get_running_loop().call_soon(station.desk.detach, "died"))
+    station.proxy.attach(
+        lambda _: asyncio.get_running_loop().call_soon(station.proxy.detach, "died")
+    )
     station.report(station.record())
     station.request("PUT", "/api/v1/loops/reactor/outputs", 409, json={"d": 0.5})
     logged = [(e["text"], e["accepted"]) for e in station.get("events", kind="command").json()]
@@ -293,6 +295,6 @@ def test_outputs_that_fall_through_are_not_logged_as_accepted(station):
 
 def test_a_change_of_mode_has_the_time_of_its_sample(station):
     record = station.record()
-    station.desk.receive(Report("reactor", record, 10.0, Timing(), T0, time.monotonic()))
+    station.proxy.receive(Report("reactor", record, 10.0, Timing(), T0, time.monotonic()))
     (event,) = station.get("events", kind="mode").json()
     assert datetime.fromisoformat(event["utc"]).timestamp() == T0

@@ -8,10 +8,10 @@ from contextlib import closing
 import pytest
 from asyncua import ua
 
+from controller_service.station.database import StorageError
 from controller_service.station.history.queries import HistoryQueries, Period
-from controller_service.station.scada.history import History
-from controller_service.station.store import StorageError
-from reactor_core.opcua.nodes import node_id
+from controller_service.station.scada.history import HistoryReader
+from reactor_core.opcua.server.nodes import node_id
 from tests.station.test_history import ALL, HISTORY, T0, at, column, store
 from tests.support.disk import full_disk
 
@@ -52,7 +52,7 @@ def read_over_opcua(station):
     request = ua.HistoryReadParameters(
         HistoryReadDetails=details, NodesToRead=nodes, ReleaseContinuationPoints=False
     )
-    (result,) = station.run(History(station.historian.queries, {tag}).read(request))
+    (result,) = station.run(HistoryReader(station.historian.queries, {tag}).read(request))
     return result.StatusCode.name
 
 

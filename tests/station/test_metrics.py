@@ -54,7 +54,7 @@ def test_the_read_back_is_in_the_state_and_the_metrics_while_it_is_known(station
 
 
 def test_a_set_point_that_tracks_is_the_last_samples_until_auto(station, monkeypatch):
-    configs = station.desk.setup.config.setpoints
+    configs = station.proxy.setup.config.setpoints
     station.request("PUT", "/api/v1/loops/reactor/setpoints", json={"cB": 1.05})
     monkeypatch.setitem(configs, "cB", configs["cB"].model_copy(update={"track": True}))
     for mode, tracking, shown in [

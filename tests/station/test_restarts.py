@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from controller_service.loop.commands import RampInProgress, initial_settings
-from controller_service.loop.setup import load_loops
+from controller_service.rig import load_loops
 from controller_service.station.restore import restore
 from controller_service.station.store import SettingsStore
 from reactor_core.errors import BadInputError
@@ -44,15 +44,15 @@ def garble(path, offset):
         file.write(b"\xff" * 4096)
 
 
-def started(desk):
+def started(proxy):
     """The requested mode, and the cause given by the alarm `settings_lost`."""
-    alarm = desk.alarms.states["settings_lost"]
-    assert alarm.active == (desk.settings.lost_reason is not None)
-    return desk.settings.mode, alarm.detail if alarm.active else None
+    alarm = proxy.alarms.states["settings_lost"]
+    assert alarm.active == (proxy.settings.lost_reason is not None)
+    return proxy.settings.mode, alarm.detail if alarm.active else None
 
 
-def assert_lost(desk, words):
-    mode, cause = started(desk)
+def assert_lost(proxy, words):
+    mode, cause = started(proxy)
     assert mode == "manual"
     assert words in cause
 
@@ -73,8 +73,8 @@ MISHAPS = {
 
 def test_a_fresh_folder_starts_as_the_rig_says_and_so_does_one_left_alone(tmp_path, open_station):
     (tmp_path / "lost+found").mkdir()
-    assert started(open_station().desk) == ("auto", None)
-    assert started(open_station().desk) == ("auto", None)
+    assert started(open_station().proxy) == ("auto", None)
+    assert started(open_station().proxy) == ("auto", None)
 
 
 @pytest.mark.parametrize("mishap", MISHAPS)
@@ -82,20 +82,20 @@ def test_lost_settings_give_manual_until_a_mode_is_requested(tmp_path, open_stat
     harm, words = MISHAPS[mishap]
     open_station().put("mode", mode="manual")
     station = open_station(between=lambda: harm(tmp_path / "state.sqlite"))
-    assert_lost(station.desk, words)
+    assert_lost(station.proxy, words)
     station.put("setpoints", cB=1.0)
     station = open_station()
-    assert_lost(station.desk, words)
+    assert_lost(station.proxy, words)
     assert [a["id"] for a in station.get("loops/reactor").json()["alarms"]] == ["settings_lost"]
     station.put("mode", mode="auto")
-    assert started(station.desk) == ("auto", None)
-    assert started(open_station().desk) == ("auto", None)
+    assert started(station.proxy) == ("auto", None)
+    assert started(open_station().proxy) == ("auto", None)
 
 
 def test_a_damaged_file_is_kept_under_the_name_that_the_alarm_gives(tmp_path, open_station):
     station = open_station(between=lambda: (tmp_path / "state.sqlite").write_text("junk" * 99))
     (kept,) = tmp_path.glob("state.sqlite.*")
-    assert_lost(station.desk, kept.name)
+    assert_lost(station.proxy, kept.name)
     assert kept.read_text() == "junk" * 99
 
 
@@ -115,10 +115,10 @@ def test_a_change_of_meaning_gives_manual_even_once_undone(
     open_station, dosing, old, new, words, undone
 ):
     open_station(dosing()).put("setpoints", flow=45)
-    desk = open_station(dosing(old, new)).desk
-    assert_lost(desk, words)
-    assert desk.settings.setpoints == {"flow": 20}
-    assert_lost(open_station(dosing()).desk, undone)
+    proxy = open_station(dosing(old, new)).proxy
+    assert_lost(proxy, words)
+    assert proxy.settings.setpoints == {"flow": 20}
+    assert_lost(open_station(dosing()).proxy, undone)
 
 
 @pytest.mark.parametrize(
@@ -127,15 +127,15 @@ def test_a_change_of_meaning_gives_manual_even_once_undone(
 )
 def test_an_edit_that_leaves_the_meaning_resumes(open_station, dosing, old, new):
     open_station(dosing()).put("setpoints", flow=45)
-    desk = open_station(dosing(old, new)).desk
-    assert (started(desk), desk.settings.setpoints) == (("auto", None), {"flow": 45})
+    proxy = open_station(dosing(old, new)).proxy
+    assert (started(proxy), proxy.settings.setpoints) == (("auto", None), {"flow": 45})
 
 
 def test_a_loop_added_to_a_used_folder_waits_and_the_others_resume(open_station, dosing):
     open_station()
-    desks = open_station(loop_setup(), dosing()).desks
-    assert started(desks["reactor"]) == ("auto", None)
-    assert_lost(desks["dosing"], "holds no settings")
+    proxies = open_station(loop_setup(), dosing()).proxies
+    assert started(proxies["reactor"]) == ("auto", None)
+    assert_lost(proxies["dosing"], "holds no settings")
 
 
 def test_settings_that_no_longer_fit_lose_their_ramps_but_not_a_latched_fault():
@@ -153,8 +153,8 @@ def test_settings_of_the_first_release_resume_and_gain_their_meaning(tmp_path, o
     (setup,) = load_loops(FIXTURES / "rigs-1/vdv-jacketed")
     for _ in range(2):
         station = open_station(setup)
-        assert started(station.desk) == ("auto", None)
-        assert station.desk.settings.setpoints == {"T": 105.0, "cB": 0.88}
+        assert started(station.proxy) == ("auto", None)
+        assert station.proxy.settings.setpoints == {"T": 105.0, "cB": 0.88}
         assert "the unit of T" in station.store.load_meaning("reactor")
 
 
@@ -168,7 +168,7 @@ def test_the_first_release_stored_nothing_for_a_loop_left_alone(
         station.put("mode", mode="manual")
     as_it_was = "DROP TABLE meanings; DELETE FROM settings"
     station = open_station(between=lambda: run_sql(tmp_path / "state.sqlite", as_it_was))
-    assert station.desk.settings.mode == mode
+    assert station.proxy.settings.mode == mode
 
 
 def test_a_stored_meaning_is_still_understood(tmp_path, open_station):
@@ -177,7 +177,10 @@ def test_a_stored_meaning_is_still_understood(tmp_path, open_station):
     with closing(SettingsStore(tmp_path)) as store:
         stored = store.load_meaning("reactor")
     station = open_station(setup)
-    assert (started(station.desk), station.desk.settings.setpoints) == (("auto", None), {"cB": 1.0})
+    assert (started(station.proxy), station.proxy.settings.setpoints) == (
+        ("auto", None),
+        {"cB": 1.0},
+    )
     assert stored.items() <= station.store.load_meaning("reactor").items()
 
 
@@ -198,18 +201,18 @@ def test_settings_harmed_under_a_running_service_are_written_again(
     if is_commanded:
         station.put("mode", mode="manual")
     else:
-        station.run(station.desk.store_changes())
+        station.run(station.proxy.store_changes())
     with pytest.raises(BadInputError, match="another controller is using"):
         SettingsStore(tmp_path)
-    desk = open_station().desk
-    assert started(desk) == ("manual" if is_commanded else "auto", None)
-    assert desk.settings.setpoints == {"cB": 1.0}
+    proxy = open_station().proxy
+    assert started(proxy) == ("manual" if is_commanded else "auto", None)
+    assert proxy.settings.setpoints == {"cB": 1.0}
 
 
 def test_on_a_full_disk_manual_is_obeyed_and_a_restart_does_not_undo_it(open_station):
     station, forwarded = open_station(), []
     station.put("setpoints", cB=1.0)
-    station.desk.attach(forwarded.append)
+    station.proxy.attach(forwarded.append)
     with full_disk():
         station.put("setpoints", 503, cB=1.1)
         state = station.put("mode", mode="manual").json()
@@ -218,32 +221,32 @@ def test_on_a_full_disk_manual_is_obeyed_and_a_restart_does_not_undo_it(open_sta
         (alarm,) = state["alarms"]
         assert (alarm["id"], alarm["active"]) == ("storage_failure", True)
         assert "the settings cannot be stored" in alarm["detail"]
-        desk = open_station().desk
-    assert_lost(desk, "the last change of mode could not be stored")
-    assert desk.settings.setpoints == {"cB": 1.0}
+        proxy = open_station().proxy
+    assert_lost(proxy, "the last change of mode could not be stored")
+    assert proxy.settings.setpoints == {"cB": 1.0}
 
 
 def test_a_failsafe_that_could_not_be_stored_is_not_followed_by_auto(open_station):
     station = open_station()
     with full_disk():
-        station.desk.latch("the law failed")
-        station.run(station.desk.store_changes())
-    assert_lost(open_station().desk, "could not be stored")
+        station.proxy.latch("the law failed")
+        station.run(station.proxy.store_changes())
+    assert_lost(open_station().proxy, "could not be stored")
 
 
 def test_a_misfit_that_could_not_be_stored_is_not_undone_either(open_station):
     open_station()
     with full_disk():
-        assert_lost(open_station(with_config(loop_setup(), model="other:Plant")).desk, "the model")
-    assert_lost(open_station().desk, "could not be stored")
+        assert_lost(open_station(with_config(loop_setup(), model="other:Plant")).proxy, "the model")
+    assert_lost(open_station().proxy, "could not be stored")
 
 
 def test_manual_is_stored_once_the_disk_has_room(open_station):
     station = open_station()
     with full_disk():
         station.put("mode", mode="manual")
-    station.run(station.desk.store_changes())
-    assert started(open_station().desk) == ("manual", None)
+    station.run(station.proxy.store_changes())
+    assert started(open_station().proxy) == ("manual", None)
 
 
 def test_if_not_even_a_mark_can_be_left_the_alarm_says_what_a_restart_would_do(tmp_path, station):

@@ -3,10 +3,10 @@
 import contextlib
 
 from controller_service.loop.commands import initial_settings
-from controller_service.loop.cycle import Loop
+from controller_service.loop.loop import Loop
 from controller_service.loop.scanner import Scanner
 from controller_service.runtime.driver import Driver
-from reactor_core.link import LinkError
+from reactor_core.errors import LinkError
 from reactor_core.link.opcua import open_link
 from reactor_core.opcua.client import Connector
 

@@ -3,13 +3,13 @@
 import functools
 from dataclasses import replace
 
-from controller_service.loading import LoadedDesign
+from controller_service.law import LoadedDesign
 from controller_service.loop.commands import Command, initial_settings
-from controller_service.loop.cycle import Loop
+from controller_service.loop.loop import Loop
 from controller_service.loop.record import Scan
-from controller_service.loop.setup import load_loops
+from controller_service.rig import load_loops
 from plant_emulator.config import load_plant
-from plant_emulator.process import Process
+from plant_emulator.process.process import Process
 from reactorloop.rigs import find_rig
 
 

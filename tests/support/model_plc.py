@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from controller_service.config import LoopConfig, load_controller_config
 from controller_service.design import Specification
+from controller_service.designs.synthesis import synthesize
 from controller_service.loop.commands import Command, initial_settings
-from controller_service.loop.cycle import Loop
+from controller_service.loop.loop import Loop
 from controller_service.loop.record import Record
-from controller_service.loop.setup import set_up_loop
+from controller_service.rig import set_up_loop
 from controller_service.runtime.driver import Driver
-from controller_service.synthesis import synthesize
 from reactor_core.link import RawValue
 from reactor_core.signals import Quality
 

@@ -153,12 +153,12 @@ class LiveRig:
         assert response.status_code == expect, response.text
         return response.json()
 
-    def wait_for_state(self, condition, loop="reactor", **patience):
+    def wait_for_state(self, condition, loop="reactor", **timeout):
         def check():
             state = self.state(loop)
             return state if condition(state) else None
 
-        return wait_for(check, lambda: f"a state; the last is {self.state(loop)}", **patience)
+        return wait_for(check, lambda: f"a state; the last is {self.state(loop)}", **timeout)
 
     def wait_for_mode(self, mode, loop="reactor"):
         return self.wait_for_state(lambda state: state["actual_mode"] == mode, loop)

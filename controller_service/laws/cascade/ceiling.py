@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from scipy.optimize import minimize_scalar
 
+from controller_service.designs.synthesis import SynthesisProblem
 from controller_service.laws.cascade.gains import Ceiling
-from controller_service.laws.cascade.settings import CeilingSettings, Settings
-from controller_service.synthesis import Problem
-from reactor_core.analysis import OperatingPoint, measurement_index, operating_point
+from controller_service.laws.cascade.settings import CascadeSettings, CeilingSettings
 from reactor_core.errors import located
 from reactor_core.files import parse
+from reactor_core.models.analysis import OperatingPoint, measurement_index, operating_point
 from reactor_core.plant import Plant
 from reactor_core.signals import by_name, check_values
 
@@ -24,7 +24,9 @@ class Peak(NamedTuple):
     input: float
 
 
-def find_ceiling(problem: Problem, settings: Settings, table: CeilingSettings) -> Ceiling:
+def find_ceiling(
+    problem: SynthesisProblem, settings: CascadeSettings, table: CeilingSettings
+) -> Ceiling:
     if table.parameter is None:
         return parse(Ceiling, table.model_dump(exclude={"parameter"}))
     model, (controlled,) = problem.require_model(), problem.specification.setpoints

@@ -101,7 +101,7 @@ class Ceiling(Schema):
         return self
 
 
-class Structure(Schema):
+class CascadeStructure(Schema):
     """What a specification and its gains have in common."""
 
     inner: str
@@ -116,7 +116,7 @@ class Structure(Schema):
     secondary: Secondary
 
 
-class CascadeGains(Structure):
+class CascadeGains(CascadeStructure):
     ceiling: Ceiling | None = None
 
     @model_validator(mode="after")

@@ -23,13 +23,13 @@ _DOUBLINGS = 40
 _HALVINGS = 50
 
 
-class State(NamedTuple):
+class CascadeState(NamedTuple):
     memory: Memory
     inner_setpoint: float
     is_closed: bool
 
 
-class Cascade(Law[CascadeGains, State]):
+class Cascade(Law[CascadeGains, CascadeState]):
     gains_schema = CascadeGains
 
     def __init__(self, design: Design, gains: CascadeGains, model: Plant | None) -> None:
@@ -55,19 +55,19 @@ class Cascade(Law[CascadeGains, State]):
         unit = by_name(self.model.measurements)[name].unit if self.model else ""
         return (Signal(name, unit, low, high, (low + high) / 2, "Set-point of the inner loop"),)
 
-    def inner_setpoints(self, state: State) -> Values:
+    def inner_setpoints(self, state: CascadeState) -> Values:
         return {self.gains.inner: state.inner_setpoint}
 
-    def start(self, sample: Sample) -> State:
+    def start(self, sample: Sample) -> CascadeState:
         return self._transfer(sample, self._tracking_setpoint(sample))
 
-    def start_nominal(self, sample: Sample) -> State:
+    def start_nominal(self, sample: Sample) -> CascadeState:
         """With the integral, the rate and the offset at zero."""
         return self.start(sample)._replace(
             memory=Memory(sample.measurements[self._equations.controlled])
         )
 
-    def step(self, state: State, sample: Sample) -> tuple[State, Values]:
+    def step(self, state: CascadeState, sample: Sample) -> tuple[CascadeState, Values]:
         equations, is_closed = self._equations, _is_closed(sample.options)
         dt_s = self.interval_s(sample)
         if is_closed != state.is_closed:
@@ -80,7 +80,7 @@ class Cascade(Law[CascadeGains, State]):
         else:
             setpoint = sample.setpoints.get(self.gains.inner, state.inner_setpoint)
             move = equations.step_inner(state.memory, setpoint, sample.measurements, dt_s)
-        state = State(move.memory, float(move.inner_setpoint), is_closed)
+        state = CascadeState(move.memory, float(move.inner_setpoint), is_closed)
         return state, {equations.output: float(move.output)}
 
     def verify(self) -> Findings:
@@ -94,7 +94,7 @@ class Cascade(Law[CascadeGains, State]):
         output = sample.outputs[self._equations.output]
         return self.gains.secondary.setpoint_for(output, sample.measurements[self.gains.inner])
 
-    def _transfer(self, sample: Sample, inner_setpoint: float) -> State:
+    def _transfer(self, sample: Sample, inner_setpoint: float) -> CascadeState:
         """Take over near this inner set-point. The offset covers whatever the blocks cannot."""
         equations, measured = self._equations, sample.measurements
         is_closed, y, integral = _is_closed(sample.options), measured[equations.controlled], 0.0
@@ -108,7 +108,7 @@ class Cascade(Law[CascadeGains, State]):
             wanted = sample.setpoints.get(self.gains.inner, inner_setpoint)
         inner_setpoint = float(equations.limit_inner(wanted, measured))
         offset = sample.outputs[equations.output] - equations.secondary(inner_setpoint, measured)
-        return State(Memory(y, 0.0, integral, offset), inner_setpoint, is_closed)
+        return CascadeState(Memory(y, 0.0, integral, offset), inner_setpoint, is_closed)
 
 
 def _is_closed(options: Options) -> bool:

@@ -9,11 +9,11 @@ from joblib import Parallel, cpu_count, delayed  # type: ignore[import-untyped]
 from scipy.optimize import minimize
 
 from controller_service.design import DesignHeader
+from controller_service.designs.loading import nominal_model
+from controller_service.designs.synthesis import SynthesisProblem
 from controller_service.laws.cascade.batch import simulate
 from controller_service.laws.cascade.gains import TERMS, CascadeGains, Linear
 from controller_service.laws.cascade.settings import Search
-from controller_service.loading import nominal_model
-from controller_service.synthesis import Problem
 from controller_service.toolbox.fuzzy import Footprint, RuleBase
 from reactor_core.errors import CheckFailedError
 from reactor_core.numerics import Array, count_steps
@@ -41,7 +41,9 @@ def costs(
     return np.where(np.isfinite(total), total, _FAILED)
 
 
-def searches(problem: Problem, search: Search, form: CascadeGains) -> Iterator[CascadeGains]:
+def searches(
+    problem: SynthesisProblem, search: Search, form: CascadeGains
+) -> Iterator[CascadeGains]:
     """Tuned gains of this form. Asking for the next repeats the random part of the search."""
     linear = _tune_linear(problem, search, form)
     if (rules := form.primary.fuzzy) is None:
@@ -57,7 +59,7 @@ def _with_primary(form: CascadeGains, **block: Linear | RuleBase | None) -> Casc
     return form.model_copy(update={"primary": form.primary.model_copy(update=block)})
 
 
-def _tune_linear(problem: Problem, search: Search, form: CascadeGains) -> Linear:
+def _tune_linear(problem: SynthesisProblem, search: Search, form: CascadeGains) -> Linear:
     """On the terms that the primary block acts on. An integral makes the bias redundant."""
     terms = form.primary.terms
     free = [*terms] if "integral" in terms else [*terms, "constant"]
@@ -121,7 +123,11 @@ class _RuleSpace:
 
 
 def _refine(
-    problem: Problem, search: Search, space: _RuleSpace, random: np.random.Generator, stage: str
+    problem: SynthesisProblem,
+    search: Search,
+    space: _RuleSpace,
+    random: np.random.Generator,
+    stage: str,
 ) -> CascadeGains:
     header, model = problem.specification, problem.require_model()
     folder = Path(inspect.getfile(type(model))).parent

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from controller_service.laws.cascade.gains import MOST_CEILING_POINTS, Linear, Structure
+from controller_service.laws.cascade.gains import MOST_CEILING_POINTS, CascadeStructure, Linear
 from controller_service.toolbox.fuzzy import Footprint
 from reactor_core.files import Count, NonNegative, Positive, Range, Schema, Vector
 
@@ -47,7 +47,7 @@ class Trial(Schema):
         return self
 
 
-class Grid(Schema):
+class SearchGrid(Schema):
     """A run at each combination of constant set-point and parameters, judged at its end."""
 
     start: str = "nominal"
@@ -76,7 +76,7 @@ class Grid(Schema):
         ]
 
 
-class HoldTest(Grid):
+class HoldTest(SearchGrid):
     max_ripple: Positive
     max_error: Positive
     """Without integral action, the offset to tolerate: a latched loop has no ripple either."""
@@ -109,7 +109,7 @@ class Search(Schema):
     start_footprint: Footprint = Footprint(width=0.8, height=0.9)
     bounds: Bounds
     trials: tuple[Trial, ...] = Field(min_length=1, max_length=MOST_RUNS)
-    ripple: Grid
+    ripple: SearchGrid
     consumption_weight: NonNegative
     travel_weight: NonNegative
     ripple_weight: NonNegative
@@ -128,7 +128,7 @@ class Search(Schema):
         return self
 
 
-class Settings(Structure):
+class CascadeSettings(CascadeStructure):
     ceiling: CeilingSettings | None = None
     hold_test: HoldTest | None = None
     search: Search | None = None

@@ -6,23 +6,23 @@ from collections.abc import Iterable
 import numpy as np
 
 from controller_service.design import GIVEN, NO_CERTIFICATE, Certificate, DesignHeader
+from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.cascade.batch import check_trials, simulate
 from controller_service.laws.cascade.ceiling import find_ceiling
 from controller_service.laws.cascade.certificate import HoldResult, certify
 from controller_service.laws.cascade.equations import check_signals
-from controller_service.laws.cascade.gains import CascadeGains, Structure
+from controller_service.laws.cascade.gains import CascadeGains, CascadeStructure
 from controller_service.laws.cascade.search import searches
-from controller_service.laws.cascade.settings import Grid, HoldTest, Settings
-from controller_service.synthesis import Problem, Solution
+from controller_service.laws.cascade.settings import CascadeSettings, HoldTest, SearchGrid
 from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactor_core.files import parse
 from reactor_core.numerics import count_steps
 
 
-def synthesize(problem: Problem) -> Solution:
-    settings = problem.settings(Settings)
+def synthesize(problem: SynthesisProblem) -> Solution:
+    settings = problem.settings(CascadeSettings)
     _check(problem, settings)
-    fields = {name: getattr(settings, name) for name in Structure.model_fields}
+    fields = {name: getattr(settings, name) for name in CascadeStructure.model_fields}
     if settings.ceiling:
         with located("synthesis.ceiling"):
             fields["ceiling"] = find_ceiling(problem, settings, settings.ceiling)
@@ -53,7 +53,7 @@ def synthesize(problem: Problem) -> Solution:
     )
 
 
-def _check(problem: Problem, settings: Settings) -> None:
+def _check(problem: SynthesisProblem, settings: CascadeSettings) -> None:
     header, ceiling, search = problem.specification, settings.ceiling, settings.search
     with located("synthesis"):
         check_signals(header, settings.inner, ceiling.measurement if ceiling else None)
@@ -74,7 +74,7 @@ def _check(problem: Problem, settings: Settings) -> None:
             )
 
 
-def _check_window(header: DesignHeader, grid: Grid) -> None:
+def _check_window(header: DesignHeader, grid: SearchGrid) -> None:
     if count_steps(grid.window_s, header.sample_time_s) < 2:
         raise BadInputError(
             f"window_s: must be longer than the sample time, {header.sample_time_s:g} s, "
@@ -91,7 +91,7 @@ def _check_coverage(header: DesignHeader, test: HoldTest) -> None:
         )
 
 
-def _hold(problem: Problem, test: HoldTest, gains: CascadeGains) -> tuple[float, float]:
+def _hold(problem: SynthesisProblem, test: HoldTest, gains: CascadeGains) -> tuple[float, float]:
     """The worst ripple and the worst error at the end of a run; NaN if one failed."""
     header = problem.specification
     problem.progress("Hold test", 0, 1)

@@ -15,8 +15,8 @@ from controller_service.toolbox.sampled import (
     sample_plant,
     spectral_radius,
 )
-from reactor_core.analysis import OperatingPoint
 from reactor_core.errors import CheckFailedError
+from reactor_core.models.analysis import OperatingPoint
 from reactor_core.plant import Plant
 
 LOCAL_STABILITY = Certificate(

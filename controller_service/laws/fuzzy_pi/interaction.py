@@ -7,8 +7,8 @@ import numpy as np
 
 from controller_service.design import DesignHeader
 from controller_service.laws.fuzzy_pi.gains import Interaction
-from reactor_core.analysis import OperatingPoint, measurement_index
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
+from reactor_core.models.analysis import OperatingPoint, measurement_index
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, by_name

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from controller_service.design import GIVEN, NO_CERTIFICATE, Specification
+from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.fuzzy_pi.certificate import LOCAL_STABILITY
 from controller_service.laws.fuzzy_pi.gains import (
     MOST_LOOPS,
@@ -21,14 +22,13 @@ from controller_service.laws.fuzzy_pi.interaction import (
     step_tests,
 )
 from controller_service.laws.fuzzy_pi.training import Training, train
-from controller_service.synthesis import Problem, Solution
-from reactor_core.analysis import OperatingPoint
 from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactor_core.files import Matrix, Number, Schema
+from reactor_core.models.analysis import OperatingPoint
 from reactor_core.numerics import Array
 
 
-class Settings(Schema):
+class FuzzyPiSettings(Schema):
     steps: dict[str, Number] | None = None
     """The size of each input's step test."""
     gain_matrix: Matrix | None = None
@@ -53,8 +53,8 @@ class Settings(Schema):
         return self
 
 
-def synthesize(problem: Problem) -> Solution:
-    settings, specification = problem.settings(Settings), problem.specification
+def synthesize(problem: SynthesisProblem) -> Solution:
+    settings, specification = problem.settings(FuzzyPiSettings), problem.specification
     with located("synthesis"):
         _require_square(settings, specification)
         gain_matrix = _gain_matrix(problem, settings)
@@ -72,14 +72,14 @@ def synthesize(problem: Problem) -> Solution:
     return Solution(gains, NO_CERTIFICATE if problem.model is None else LOCAL_STABILITY, origin)
 
 
-def _at_rest(problem: Problem) -> OperatingPoint:
+def _at_rest(problem: SynthesisProblem) -> OperatingPoint:
     """The nominal state is at rest only for the model's default parameters."""
     model = problem.require_model()
     nominal = OperatingPoint(model.nominal_state(), model.nominal_input())
     return settle(model, nominal, problem.specification.sample_time_s)
 
 
-def _gain_matrix(problem: Problem, settings: Settings) -> Array:
+def _gain_matrix(problem: SynthesisProblem, settings: FuzzyPiSettings) -> Array:
     if settings.steps is None:
         return np.array(settings.gain_matrix)
     with located("steps"):
@@ -87,7 +87,7 @@ def _gain_matrix(problem: Problem, settings: Settings) -> Array:
         return step_tests(model, _at_rest(problem), settings.steps, problem.specification)
 
 
-def _require_square(settings: Settings, specification: Specification) -> None:
+def _require_square(settings: FuzzyPiSettings, specification: Specification) -> None:
     names = [loop.measurement for loop in settings.loops]
     if names != list(specification.setpoints) or len(names) != len(specification.outputs):
         raise BadInputError(
@@ -96,7 +96,7 @@ def _require_square(settings: Settings, specification: Specification) -> None:
         )
 
 
-def _require_negative_feedback(settings: Settings, decoupled: Array) -> None:
+def _require_negative_feedback(settings: FuzzyPiSettings, decoupled: Array) -> None:
     for loop, gain in zip(settings.loops, np.diag(decoupled).tolist(), strict=True):
         if not loop.move_scale * gain > 0:
             raise CheckFailedError(

@@ -9,13 +9,13 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from controller_service.designs.synthesis import SynthesisProblem
 from controller_service.law import Sample
 from controller_service.laws.fuzzy_pi.gains import FuzzyPiGains, RuleTable
 from controller_service.laws.fuzzy_pi.law import LEARNING, FuzzyPi
-from controller_service.synthesis import Problem
-from reactor_core.analysis import OperatingPoint
 from reactor_core.errors import BadInputError, CheckFailedError, require_known
 from reactor_core.files import Count, Positive, Schema
+from reactor_core.models.analysis import OperatingPoint
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, by_name
@@ -33,7 +33,7 @@ class Training(Schema):
 
 
 def train(
-    problem: Problem, gains: FuzzyPiGains, training: Training, rest: OperatingPoint
+    problem: SynthesisProblem, gains: FuzzyPiGains, training: Training, rest: OperatingPoint
 ) -> FuzzyPiGains:
     """Each run starts at rest, with all loops closed and the tables that earlier runs left."""
     specification = problem.specification
@@ -54,7 +54,11 @@ def train(
 
 
 def _train_loop(
-    problem: Problem, gains: FuzzyPiGains, name: str, training: Training, rest: OperatingPoint
+    problem: SynthesisProblem,
+    gains: FuzzyPiGains,
+    name: str,
+    training: Training,
+    rest: OperatingPoint,
 ) -> RuleTable:
     model = problem.require_model()
     law = _with_one_learner(problem, gains, name, model)
@@ -90,7 +94,9 @@ def _train_loop(
     return next(loop.rules for loop in learned.loops if loop.measurement == name)
 
 
-def _with_one_learner(problem: Problem, gains: FuzzyPiGains, name: str, model: Plant) -> FuzzyPi:
+def _with_one_learner(
+    problem: SynthesisProblem, gains: FuzzyPiGains, name: str, model: Plant
+) -> FuzzyPi:
     loops = tuple(
         loop if loop.measurement == name else loop.model_copy(update={"learning_rate": 0.0})
         for loop in gains.loops

@@ -55,13 +55,13 @@ class _Memory(NamedTuple):
     derivative: float
 
 
-class State(NamedTuple):
+class PidState(NamedTuple):
     loops: tuple[_Memory, ...]
     excess: Values
     """By how much the last demand on each output was beyond its limit."""
 
 
-class Pid(Law[PidGains, State]):
+class Pid(Law[PidGains, PidState]):
     gains_schema = PidGains
 
     def __init__(self, design: Design, gains: PidGains, model: Plant | None) -> None:
@@ -79,12 +79,12 @@ class Pid(Law[PidGains, State]):
                 f"tracking_s: must be at least the sample time, {dt_s:g} s, not {tracking_s:g} s"
             )
 
-    def start(self, sample: Sample) -> State:
+    def start(self, sample: Sample) -> PidState:
         measured = {name: sample.measurements[name] for name in self.design.setpoints}
         loops = tuple(_Memory(sample.setpoints[name] - y, y, 0.0) for name, y in measured.items())
-        return State(loops, dict.fromkeys(self.design.outputs, 0.0))
+        return PidState(loops, dict.fromkeys(self.design.outputs, 0.0))
 
-    def step(self, state: State, sample: Sample) -> tuple[State, Values]:
+    def step(self, state: PidState, sample: Sample) -> tuple[PidState, Values]:
         dt_s = self.design.sample_time_s
         elapsed_s, interval_s = sample.elapsed_s or dt_s, self.interval_s(sample)
         memories, terms = [], []
@@ -112,7 +112,7 @@ class Pid(Law[PidGains, State]):
                 demand = start + integral + max(1 - interval_s / tracking_s, 0) * state.excess[name]
                 outputs[name] = self.limit(name, demand)
                 excess[name] = demand - outputs[name]
-        return State(tuple(memories), excess), outputs
+        return PidState(tuple(memories), excess), outputs
 
     def _stop_integral(
         self, output: str, demand: float, integral: float, passing: float

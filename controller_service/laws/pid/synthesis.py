@@ -1,8 +1,8 @@
 """A PID's tuning is given. With a model, its stability is certified; without one, nothing is."""
 
 from controller_service.design import GIVEN, NO_CERTIFICATE, Certificate
+from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.pid.law import PidGains
-from controller_service.synthesis import Problem, Solution
 
 _LOCAL_STABILITY = Certificate(
     claim="sampled_local_stability",
@@ -14,6 +14,6 @@ _LOCAL_STABILITY = Certificate(
 )
 
 
-def synthesize(problem: Problem) -> Solution:
+def synthesize(problem: SynthesisProblem) -> Solution:
     certificate = NO_CERTIFICATE if problem.model is None else _LOCAL_STABILITY
     return Solution(problem.settings(PidGains), certificate, GIVEN)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from controller_service.law import Findings
-from controller_service.laws.robust_pi.gains import Evidence, Requirements
+from controller_service.laws.robust_pi.gains import PolytopeEvidence, Requirements
 from controller_service.laws.robust_pi.polytope import Polytope, Vertex
 from controller_service.toolbox.matrices import decay_rate, positive_definite
 from controller_service.toolbox.sampled import Discrete, delay_input, sample_plant, spectral_radius
@@ -36,7 +36,7 @@ def check_stability(polytope: Polytope, F: Array) -> Findings:
     return {"largest_real_part": max(parts)}
 
 
-def check_lyapunov(polytope: Polytope, F: Array, evidence: Evidence) -> Findings:
+def check_lyapunov(polytope: Polytope, F: Array, evidence: PolytopeEvidence) -> Findings:
     """The largest α with `Gᵀ P + P G + 2 α P ⪯ 0` at every vertex is positive."""
     loops = np.array([vertex.closed_loop(F) for vertex in polytope.vertices])
     return {"decay_rate": decay_rate("P", evidence.P, loops, "these gains")}
@@ -56,7 +56,7 @@ def check_sampling(
     return {"spectral_radius": radius}
 
 
-def check_cost(polytope: Polytope, F: Array, evidence: Evidence) -> Findings:
+def check_cost(polytope: Polytope, F: Array, evidence: PolytopeEvidence) -> Findings:
     """`xᵀ Pc x` falls at least as fast as the cost grows, at every vertex."""
     Pc = positive_definite("Pc", evidence.Pc, len(polytope.upset))
     for vertex in polytope.vertices:

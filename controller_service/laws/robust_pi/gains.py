@@ -50,7 +50,7 @@ class Requirements(Schema):
     """The deviation of each state, in its own unit, from which the reported costs start."""
 
 
-class Evidence(Requirements):
+class PolytopeEvidence(Requirements):
     """The matrices are in scaled units, on the states followed by the integrals."""
 
     P: Matrix

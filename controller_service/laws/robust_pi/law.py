@@ -5,7 +5,7 @@ import numpy as np
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample
 from controller_service.laws.robust_pi import certificate
-from controller_service.laws.robust_pi.gains import Evidence, RobustPiGains
+from controller_service.laws.robust_pi.gains import PolytopeEvidence, RobustPiGains
 from controller_service.laws.robust_pi.polytope import build_polytope
 from reactor_core.errors import located
 from reactor_core.files import parse
@@ -49,7 +49,7 @@ class RobustPi(Law[RobustPiGains, State]):
         design = self.design
         self.require_claim("common_lyapunov")
         with located("evidence"):
-            evidence = parse(Evidence, design.certificate.evidence)
+            evidence = parse(PolytopeEvidence, design.certificate.evidence)
             polytope = build_polytope(design, evidence, self.require_model())
         F = self.gains.side_by_side(design) / polytope.gain_unit
         return (

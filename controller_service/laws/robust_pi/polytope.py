@@ -9,14 +9,14 @@ from scipy.linalg import block_diag
 
 from controller_service.design import DesignHeader
 from controller_service.laws.robust_pi.gains import Requirements, require_length
-from reactor_core.analysis import (
+from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
+from reactor_core.models.analysis import (
     OperatingPoint,
     StateSpace,
     linearize,
     measurement_index,
     steady_state,
 )
-from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values

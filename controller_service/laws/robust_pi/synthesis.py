@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from controller_service.design import GIVEN, SYNTHESIZED, Certificate, DesignHeader
+from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.robust_pi.certificate import STATEMENT, check_stability, cost_rate
-from controller_service.laws.robust_pi.gains import Evidence, Requirements, RobustPiGains
+from controller_service.laws.robust_pi.gains import PolytopeEvidence, Requirements, RobustPiGains
 from controller_service.laws.robust_pi.polytope import Polytope, Vertex, build_polytope
-from controller_service.synthesis import Problem, Solution
 from controller_service.toolbox.lmi import block, minimize, sym
 from reactor_core.errors import CheckFailedError, located, require_known
 from reactor_core.files import Matrix, Positive
@@ -31,11 +31,11 @@ class Found(NamedTuple):
     passes: int
 
 
-class Settings(Requirements):
+class RobustPiSettings(Requirements):
     algorithm: str
 
 
-class TwoSteps(Settings):
+class TwoSteps(RobustPiSettings):
     gamma: Positive = 0.01
     """Caps P at `I / gamma`."""
 
@@ -104,7 +104,7 @@ class Iterative(TwoSteps):
         raise CheckFailedError(f"the gain has not settled after {_MOST_PASSES} passes")
 
 
-class Given(Settings):
+class Given(RobustPiSettings):
     """Gains from elsewhere, for which only a certificate is sought."""
 
     kp: Matrix
@@ -123,7 +123,7 @@ _ALGORITHMS: dict[str, type[NonIterative | Iterative | Given]] = {
 }
 
 
-def synthesize(problem: Problem) -> Solution:
+def synthesize(problem: SynthesisProblem) -> Solution:
     algorithm = str(problem.specification.synthesis.get("algorithm", ""))
     with located("synthesis: algorithm"):
         require_known("algorithm", [algorithm], _ALGORITHMS)
@@ -143,7 +143,7 @@ def synthesize(problem: Problem) -> Solution:
     else:
         kp, ki = np.hsplit(F * polytope.gain_unit, 2)
         gains = RobustPiGains(kp=kp.tolist(), ki=ki.tolist())
-    evidence = Evidence(
+    evidence = PolytopeEvidence(
         **settings.model_dump(include=set(Requirements.model_fields)),
         P=(Pc if P is None else P).tolist(),  # a bound on the cost is a Lyapunov matrix too
         Pc=Pc.tolist(),

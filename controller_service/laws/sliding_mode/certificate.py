@@ -12,8 +12,8 @@ from controller_service.laws.sliding_mode.output_map import (
 )
 from controller_service.laws.sliding_mode.scope import Scope
 from controller_service.toolbox.sampled import Discrete, check_local_stability
-from reactor_core.analysis import OperatingPoint, linearize
 from reactor_core.errors import CheckFailedError
+from reactor_core.models.analysis import OperatingPoint, linearize
 
 _LOCAL_STABILITY = (
     "On a grid over the valid set-points, on the nominal model, the substitute output has stable "

@@ -15,7 +15,7 @@ from reactor_core.errors import BadInputError
 from reactor_core.numerics import Array
 
 
-class Situation(NamedTuple):
+class Feedback(NamedTuple):
     x: Array
     """Estimated, or measured."""
     measurement: float
@@ -38,10 +38,10 @@ class PublishedForm:
         self._map = OutputMap(scope, gains.pivot, gains.weights)
         self._time_unit_s = scope.model.time_unit_s
 
-    def start(self, now: Situation) -> PublishedState:
+    def start(self, now: Feedback) -> PublishedState:
         return PublishedState(0.0, self._gains.initial_gain)
 
-    def step(self, state: PublishedState, now: Situation) -> tuple[PublishedState, float]:
+    def step(self, state: PublishedState, now: Feedback) -> tuple[PublishedState, float]:
         gains, dt = self._gains, now.interval_s / self._time_unit_s
         h, a, b = self._map.surface(now.x, math.exp(-self._own.blend_rate * state.age))
         if a == 0:
@@ -78,14 +78,14 @@ class ServiceForm:
                 f"not {own.gain_leak:g}"
             )
 
-    def start(self, now: Situation) -> ServiceState:
+    def start(self, now: Feedback) -> ServiceState:
         """Choose the bias at which the law asks for the last output."""
         gains, y = self._gains, now.measurement
         h, a, b = self._surface(now.x)
         distance = gains.distance_for(b + a * (now.last_output - gains.reference_input))
         return ServiceState(distance + y - h, y, y, gains.initial_gain)
 
-    def step(self, state: ServiceState, now: Situation) -> tuple[ServiceState, float]:
+    def step(self, state: ServiceState, now: Feedback) -> tuple[ServiceState, float]:
         gains, own, dt = self._gains, self._own, now.interval_s / self._time_unit_s
         h, a, b = self._surface(now.x)
         distance = h + state.bias - state.filtered

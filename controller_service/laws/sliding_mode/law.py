@@ -7,7 +7,7 @@ import numpy as np
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample
 from controller_service.laws.sliding_mode.certificate import check_service_form
-from controller_service.laws.sliding_mode.forms import PublishedForm, ServiceForm, Situation
+from controller_service.laws.sliding_mode.forms import Feedback, PublishedForm, ServiceForm
 from controller_service.laws.sliding_mode.gains import SlidingModeGains
 from controller_service.laws.sliding_mode.observer import SlidingObserver
 from controller_service.laws.sliding_mode.scope import find_scope
@@ -46,10 +46,10 @@ class SlidingMode(Law[SlidingModeGains, Any]):
         self.require_claim("sampled_local_stability")
         return check_service_form(self.design, self.scope, self.gains, self.gains.service)
 
-    def _situation(self, sample: Sample) -> Situation:
+    def _situation(self, sample: Sample) -> Feedback:
         scope = self.scope
         known = sample.estimates if self.observer else sample.measurements
-        return Situation(
+        return Feedback(
             np.array([known[name] for name in scope.states], dtype=np.float64),
             sample.measurements[scope.measurement],
             sample.setpoints[scope.measurement],

@@ -7,8 +7,8 @@ import numpy as np
 
 from controller_service.law import Observer
 from controller_service.laws.sliding_mode.gains import saturate
-from reactor_core.analysis import steady_state
 from reactor_core.errors import CheckFailedError
+from reactor_core.models.analysis import steady_state
 from reactor_core.numerics import Array, count_steps
 from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Values

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service.laws.sliding_mode.scope import Scope
-from reactor_core.analysis import StateSpace
 from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.models.analysis import StateSpace
 from reactor_core.numerics import Array, jacobian
 
 _DIFFERENCE_STEP = 1e-6

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service.design import DesignHeader
-from reactor_core.analysis import OperatingPoint, linearize, measurement_index, steady_state
 from reactor_core.errors import BadInputError
+from reactor_core.models.analysis import OperatingPoint, linearize, measurement_index, steady_state
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 

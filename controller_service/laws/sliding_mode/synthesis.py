@@ -6,14 +6,14 @@ import numpy as np
 from pydantic import model_validator
 
 from controller_service.design import GIVEN
+from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.sliding_mode.certificate import certify
 from controller_service.laws.sliding_mode.gains import ObserverGains, SlidingModeGains, Tuning
 from controller_service.laws.sliding_mode.scope import Scope, find_scope
 from controller_service.laws.sliding_mode.zero_search import Negative, SearchSettings, ZeroSearch
-from controller_service.synthesis import Problem, Solution
-from reactor_core.analysis import linearize
 from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactor_core.files import NonNegative, Number, Positive, Schema
+from reactor_core.models.analysis import linearize
 
 _WORST_CONDITION = 1e7
 
@@ -45,15 +45,15 @@ class ObserverSettings(Schema):
         )
 
 
-class Settings(Tuning):
+class SlidingModeSettings(Tuning):
     reference_input: Number | None = None
     """Its steady state is where zeros and poles are placed. By default the nominal input."""
     search: SearchSettings
     observer: ObserverSettings | None = None
 
 
-def synthesize(problem: Problem) -> Solution:
-    settings, model = problem.settings(Settings), problem.require_model()
+def synthesize(problem: SynthesisProblem) -> Solution:
+    settings, model = problem.settings(SlidingModeSettings), problem.require_model()
     with located("synthesis"), np.errstate(all="ignore"):
         scope = find_scope(problem.specification, model, settings.reference_input)
         search = ZeroSearch(scope, settings.pivot)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from controller_service.designs.synthesis import Progress, no_progress
 from controller_service.laws.sliding_mode.output_map import (
     OutputMap,
     is_minimum_phase,
@@ -13,10 +14,9 @@ from controller_service.laws.sliding_mode.output_map import (
     zero_polynomials,
 )
 from controller_service.laws.sliding_mode.scope import Scope
-from controller_service.synthesis import Progress, no_progress
-from reactor_core.analysis import OperatingPoint, linearize, steady_state
 from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactor_core.files import Count, NonNegative, Number, Range, Schema
+from reactor_core.models.analysis import OperatingPoint, linearize, steady_state
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import check_values

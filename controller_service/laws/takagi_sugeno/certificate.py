@@ -4,7 +4,11 @@ import numpy as np
 
 from controller_service.design import Certificate, Claim
 from controller_service.law import Findings
-from controller_service.laws.takagi_sugeno.gains import Evidence, Structure, TakagiSugenoGains
+from controller_service.laws.takagi_sugeno.gains import (
+    LyapunovEvidence,
+    RuleStructure,
+    TakagiSugenoGains,
+)
 from controller_service.laws.takagi_sugeno.rules import RuleModel
 from controller_service.toolbox.matrices import decay_rate
 
@@ -27,11 +31,11 @@ _SAMPLED = (
 )
 
 
-def supported_claim(structure: Structure) -> Claim:
+def supported_claim(structure: RuleStructure) -> Claim:
     return "sampled_local_stability" if structure.lag_s else "common_lyapunov"
 
 
-def certify(structure: Structure, evidence: Evidence) -> Certificate:
+def certify(structure: RuleStructure, evidence: LyapunovEvidence) -> Certificate:
     lyapunov = _LYAPUNOV[structure.form]
     sentences = [_SAMPLED, lyapunov, _LAG] if structure.lag_s else [lyapunov, _SAMPLED]
     return Certificate(
@@ -41,7 +45,9 @@ def certify(structure: Structure, evidence: Evidence) -> Certificate:
     )
 
 
-def check_lyapunov(rules: RuleModel, gains: TakagiSugenoGains, evidence: Evidence) -> Findings:
+def check_lyapunov(
+    rules: RuleModel, gains: TakagiSugenoGains, evidence: LyapunovEvidence
+) -> Findings:
     """The decay rates that P and Q prove for these gains, per time unit of the model."""
     A, B = rules.augmented()
     K = np.array(gains.feedback)[:, None, :]

@@ -15,7 +15,7 @@ class Premise(Schema):
     range: Range
 
 
-class Structure(Schema):
+class RuleStructure(Schema):
     """What the designer chooses, as opposed to what the solver finds."""
 
     form: Literal["guaranteed_cost", "sector"]
@@ -38,7 +38,7 @@ class Structure(Schema):
         return self
 
 
-class TakagiSugenoGains(Structure):
+class TakagiSugenoGains(RuleStructure):
     feedback: Matrix
     """A row for each rule: a gain for each state, then −KI1 and, with two integrators, −KI2.
 
@@ -48,7 +48,7 @@ class TakagiSugenoGains(Structure):
     """A row for each rule of the observer: a gain for each state."""
 
 
-class Evidence(Schema):
+class LyapunovEvidence(Schema):
     """The Lyapunov matrices of the feedback and of the observer."""
 
     P: Matrix

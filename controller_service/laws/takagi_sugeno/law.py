@@ -8,27 +8,27 @@ import numpy as np
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample
 from controller_service.laws.takagi_sugeno.certificate import check_lyapunov, supported_claim
-from controller_service.laws.takagi_sugeno.gains import Evidence, TakagiSugenoGains
+from controller_service.laws.takagi_sugeno.gains import LyapunovEvidence, TakagiSugenoGains
 from controller_service.laws.takagi_sugeno.observer import FuzzyObserver
 from controller_service.laws.takagi_sugeno.rules import build_rules
 from controller_service.laws.takagi_sugeno.schedule import dot
 from controller_service.toolbox.matrices import require_shape
 from controller_service.toolbox.sampled import Discrete, check_local_stability, hold_equivalent
-from reactor_core.analysis import OperatingPoint, linearize
 from reactor_core.errors import located
 from reactor_core.files import parse
+from reactor_core.models.analysis import OperatingPoint, linearize
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
 
 
-class State(NamedTuple):
+class TakagiSugenoState(NamedTuple):
     estimates: tuple[float, ...]
     output: float
     """The output that the last step continued from. The next one gives the move really made."""
     integral: float
 
 
-class TakagiSugeno(Law[TakagiSugenoGains, State]):
+class TakagiSugeno(Law[TakagiSugenoGains, TakagiSugenoState]):
     gains_schema = TakagiSugenoGains
     observer: FuzzyObserver
 
@@ -50,10 +50,10 @@ class TakagiSugeno(Law[TakagiSugenoGains, State]):
         self._dt = design.sample_time_s / model.time_unit_s
         self._lag_pole = gains.lag_s / (gains.lag_s + design.sample_time_s)
 
-    def start(self, sample: Sample) -> State:
-        return State(self._estimates(sample), sample.outputs[self._output], 0.0)
+    def start(self, sample: Sample) -> TakagiSugenoState:
+        return TakagiSugenoState(self._estimates(sample), sample.outputs[self._output], 0.0)
 
-    def step(self, state: State, sample: Sample) -> tuple[State, Values]:
+    def step(self, state: TakagiSugenoState, sample: Sample) -> tuple[TakagiSugenoState, Values]:
         name, dt = self.rules.measurement, self.interval_s(sample) / self.rules.model.time_unit_s
         x, last = self._estimates(sample), sample.outputs[self._output]
         error = sample.setpoints[name] - sample.measurements[name]
@@ -64,12 +64,14 @@ class TakagiSugeno(Law[TakagiSugenoGains, State]):
         wanted = last + self._lag_pole * (last - state.output) + (1 - self._lag_pole) * move
         output = self.limit(self._output, wanted)
         # The first integrator is the limited output itself; the second is emptied at a limit.
-        return State(x, last, integral if output == wanted else 0.0), {self._output: output}
+        return TakagiSugenoState(x, last, integral if output == wanted else 0.0), {
+            self._output: output
+        }
 
     def verify(self) -> Findings:
         self.require_claim(supported_claim(self.gains))
         with located("evidence"):
-            evidence = parse(Evidence, self.design.certificate.evidence)
+            evidence = parse(LyapunovEvidence, self.design.certificate.evidence)
         self.rules.require_exact()
         findings = check_lyapunov(self.rules, self.gains, evidence)
 

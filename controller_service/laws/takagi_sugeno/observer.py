@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller_service.law import Observer
-from controller_service.laws.takagi_sugeno.schedule import Schedule
-from reactor_core.analysis import linearize, measurement_index, steady_state
+from controller_service.laws.takagi_sugeno.schedule import GainSchedule
 from reactor_core.errors import CheckFailedError
 from reactor_core.files import Matrix
+from reactor_core.models.analysis import linearize, measurement_index, steady_state
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
@@ -20,7 +20,7 @@ class FuzzyObserver(Observer[Array]):
 
     model: Plant
     measurement: str
-    schedule: Schedule
+    schedule: GainSchedule
     gains: Matrix
     sample_time_s: float
     _row: int = field(init=False, repr=False)

@@ -11,10 +11,15 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from controller_service.design import DesignHeader
-from controller_service.laws.takagi_sugeno.gains import Structure
-from controller_service.laws.takagi_sugeno.schedule import Schedule
-from reactor_core.analysis import OperatingPoint, linearize, measurement_index, operating_point
+from controller_service.laws.takagi_sugeno.gains import RuleStructure
+from controller_service.laws.takagi_sugeno.schedule import GainSchedule
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
+from reactor_core.models.analysis import (
+    OperatingPoint,
+    linearize,
+    measurement_index,
+    operating_point,
+)
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 
@@ -27,7 +32,7 @@ _EDGE = 1e-9
 class RuleModel(ABC):
     """The rules of one design. `corners[i]` is the `[A B]` of rule i."""
 
-    def __init__(self, design: DesignHeader, structure: Structure, model: Plant) -> None:
+    def __init__(self, design: DesignHeader, structure: RuleStructure, model: Plant) -> None:
         if (len(design.outputs), len(design.needed_measurements)) != (1, 1):
             raise BadInputError(
                 "this law takes one entry in setpoints, one in outputs and none in measurements"
@@ -130,7 +135,7 @@ class RuleModel(ABC):
         lengths = room.min(axis=1) * np.resize([1.0, 0.5], _PROBES)
         return np.asarray(self.anchor + lengths[:, None] * directions)
 
-    def _fit_schedule(self) -> Schedule:
+    def _fit_schedule(self) -> GainSchedule:
         """Take the premises to be affine in the point, which `require_exact` tests."""
         low, high = np.reshape([premise.range for premise in self.structure.premises], (-1, 2)).T
 
@@ -143,7 +148,7 @@ class RuleModel(ABC):
             np.column_stack([positions(self.anchor + s) - here for s in np.diag(steps)]) / steps
         )
         offsets = here - slopes @ self.anchor
-        return Schedule(tuple(offsets.tolist()), tuple(map(tuple, slopes.tolist())))
+        return GainSchedule(tuple(offsets.tolist()), tuple(map(tuple, slopes.tolist())))
 
     def _jacobian(self, point: Array) -> Array:
         A, B, _ = linearize(self.model, point[:-1], point[-1:])
@@ -206,7 +211,7 @@ class SectorRules(RuleModel):
         return [k for k, entry in enumerate(self.structure.premises) if entry.name.startswith("A")]
 
 
-def build_rules(design: DesignHeader, structure: Structure, model: Plant) -> RuleModel:
+def build_rules(design: DesignHeader, structure: RuleStructure, model: Plant) -> RuleModel:
     rules = SectorRules if structure.form == "sector" else JacobianRules
     # A corner at which the model is not finite is refused by `require_exact`.
     with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ def dot(left: Sequence[float], right: Sequence[float]) -> float:
 
 
 @dataclass(frozen=True, slots=True)
-class Schedule:
+class GainSchedule:
     """Each premise as `offset + slopes · (x, u)`, scaled so that its range is 0 to 1."""
 
     offsets: Vector
@@ -35,7 +35,7 @@ class Schedule:
         weights = self.weights(point)
         return [dot(weights, column) for column in zip(*rows, strict=True)]
 
-    def select(self, premises: Sequence[int]) -> "Schedule":
-        return Schedule(
+    def select(self, premises: Sequence[int]) -> "GainSchedule":
+        return GainSchedule(
             tuple(self.offsets[k] for k in premises), tuple(self.slopes[k] for k in premises)
         )

@@ -8,10 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from controller_service.design import SYNTHESIZED
+from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.takagi_sugeno.certificate import certify
-from controller_service.laws.takagi_sugeno.gains import Evidence, Structure, TakagiSugenoGains
+from controller_service.laws.takagi_sugeno.gains import (
+    LyapunovEvidence,
+    RuleStructure,
+    TakagiSugenoGains,
+)
 from controller_service.laws.takagi_sugeno.rules import RuleModel, build_rules
-from controller_service.synthesis import Problem, Solution
 from controller_service.toolbox.lmi import Expression, block, minimize, sym
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import Positive
@@ -25,7 +29,7 @@ class Solved(NamedTuple):
     lyapunov: Array
 
 
-class GuaranteedCost(Structure):
+class GuaranteedCost(RuleStructure):
     """Bounds `∫ (sᵀ W s + (du/dt)²) dt`, with `s = (dx/dt, e, ∫e dt)`."""
 
     weights: tuple[Positive, ...]
@@ -55,7 +59,7 @@ class GuaranteedCost(Structure):
         return Solved(C @ _inverse(Q), Q)
 
 
-class Sector(Structure):
+class Sector(RuleStructure):
     """The smallest gains that give the rule model these decay rates."""
 
     decay_rate: Positive
@@ -90,7 +94,7 @@ _FORMS: dict[str, type[GuaranteedCost | Sector]] = {
 }
 
 
-def synthesize(problem: Problem) -> Solution:
+def synthesize(problem: SynthesisProblem) -> Solution:
     form = str(problem.specification.synthesis.get("form", ""))
     with located("synthesis: form"):
         require_known("form", [form], _FORMS)
@@ -101,11 +105,13 @@ def synthesize(problem: Problem) -> Solution:
         rules.require_exact()
     feedback, observer = settings.solve(rules)
     gains = TakagiSugenoGains(
-        **settings.model_dump(include=set(Structure.model_fields)),
+        **settings.model_dump(include=set(RuleStructure.model_fields)),
         feedback=feedback.gains.tolist(),
         observer=observer.gains.tolist(),
     )
-    evidence = Evidence(P=sym(feedback.lyapunov).tolist(), Q=sym(observer.lyapunov).tolist())
+    evidence = LyapunovEvidence(
+        P=sym(feedback.lyapunov).tolist(), Q=sym(observer.lyapunov).tolist()
+    )
     return Solution(gains, certify(settings, evidence), SYNTHESIZED)
 
 

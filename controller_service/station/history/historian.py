@@ -12,11 +12,11 @@ from pathlib import Path
 
 from controller_service.config import HistoryConfig
 from controller_service.loop.record import Record
-from controller_service.station.events import Event
-from controller_service.station.history.layout import FILE_NAME, Sample
+from controller_service.station.database import is_damage
+from controller_service.station.history.events import LogEntry
+from controller_service.station.history.layout import FILE_NAME, StoredRecord
 from controller_service.station.history.queries import HistoryQueries
 from controller_service.station.history.writer import HistoryWriter, StampedEvent
-from controller_service.station.store import is_damage
 from reactor_core.errors import ReactorLoopError
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Historian:
         self._failure: str | None = None
         self._writer: HistoryWriter | None = None
         # These lists are only appended to, and only the thread removes from their fronts.
-        self._samples: list[Sample] = []
+        self._samples: list[StoredRecord] = []
         self._events: list[StampedEvent] = []
         self._flushes: list[Future[None]] = []
         self._loops_with_gaps: set[str] = set()
@@ -72,13 +72,13 @@ class Historian:
             self.dropped += 1
             self._loops_with_gaps.add(loop)
             return
-        sample = Sample.of(loop, record, utc, monotonic)
+        sample = StoredRecord.of(loop, record, utc, monotonic)
         if loop in self._loops_with_gaps:
             self._loops_with_gaps.remove(loop)
             self._samples.append(sample.gap_before())
         self._samples.append(sample)
 
-    def add_event(self, event: Event) -> None:
+    def add_event(self, event: LogEntry) -> None:
         if len(self._events) >= MAX_WAITING_EVENTS:
             self.dropped += 1
             return
@@ -153,7 +153,7 @@ class Historian:
             self._file.generation += 1
             self._announce_loss_until = time.monotonic() + _ANNOUNCE_LOSS_WALL_S
             log.warning(_LOST)
-            self.add_event(Event("service", None, _LOST))
+            self.add_event(LogEntry("service", None, _LOST))
             lost.abandon()
         if self._writer is None:
             self._writer = HistoryWriter(self.path)

@@ -72,7 +72,7 @@ def iso_time(utc_us: int) -> str:
     return from_us(utc_us).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
-class Sample(NamedTuple):
+class StoredRecord(NamedTuple):
     """A record on its way to the disk."""
 
     loop: str
@@ -87,7 +87,7 @@ class Sample(NamedTuple):
     values: dict[str, float]
 
     @classmethod
-    def of(cls, loop: str, record: Record, utc: float, monotonic: float) -> "Sample":
+    def of(cls, loop: str, record: Record, utc: float, monotonic: float) -> "StoredRecord":
         readings = record.measurements
         values = {MEASURED + n: math.nan if v is None else v for n, (v, _) in readings.items()}
         others = {"sp": record.setpoints, "out": record.outputs, "est": record.estimates}
@@ -108,7 +108,7 @@ class Sample(NamedTuple):
             values,
         )
 
-    def gap_before(self) -> "Sample":
+    def gap_before(self) -> "StoredRecord":
         """A row that knows nothing, so that no trend draws a line across what was not kept."""
         return self._replace(
             utc_us=self.utc_us - 1,

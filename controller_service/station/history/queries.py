@@ -10,8 +10,9 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from controller_service.station.events import EventKind
+from controller_service.station.database import StorageError
 from controller_service.station.history import layout
+from controller_service.station.history.events import EventKind
 from controller_service.station.history.export import broken_off, csv_pieces
 from controller_service.station.history.reading import (
     HistoryFile,
@@ -21,7 +22,6 @@ from controller_service.station.history.reading import (
     all_columns,
 )
 from controller_service.station.history.thinning import thin
-from controller_service.station.store import StorageError
 from reactor_core.errors import BadInputError
 from reactor_core.signals import Quality
 

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from controller_service.station.events import EventKind
+from controller_service.station.database import StorageError, has_tables, is_damage
 from controller_service.station.history import layout
+from controller_service.station.history.events import EventKind
 from controller_service.station.history.layout import MEASURED, QUALITY_OF_LETTER
-from controller_service.station.store import StorageError, has_tables, is_damage
 
 _CHUNK_ROWS = 2000
 _LEADING_COLUMNS = ("utc", "run", "time_s", "mode", "actual_mode", "design")

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from controller_service.config import HistoryConfig
-from controller_service.station.events import Event, bounded
+from controller_service.station.database import BUSY_TIMEOUT_WALL_S, has_tables
 from controller_service.station.history import layout, retention
-from controller_service.station.history.layout import Sample
-from controller_service.station.store import BUSY_TIMEOUT_WALL_S, has_tables
+from controller_service.station.history.events import LogEntry, bounded
+from controller_service.station.history.layout import StoredRecord
 
 _CLOCK_STEP_US = 10_000_000
 _LONGEST_NAME = 100
@@ -21,7 +21,7 @@ _WAL_KEPT_BYTES = 4 * 2**20
 
 
 class StampedEvent(NamedTuple):
-    event: Event
+    event: LogEntry
     utc_us: int
     monotonic_us: int
 
@@ -34,7 +34,7 @@ class _Segment:
     offset_us: int
     last_us: int
 
-    def takes(self, sample: Sample, offset_us: int) -> bool:
+    def takes(self, sample: StoredRecord, offset_us: int) -> bool:
         return (
             sample.utc_us > self.last_us
             and abs(offset_us - self.offset_us) < _CLOCK_STEP_US
@@ -82,7 +82,7 @@ class HistoryWriter:
             if _inode(log) == self._inodes[log]:
                 log.unlink(missing_ok=True)
 
-    def write(self, samples: Sequence[Sample], events: Sequence[StampedEvent]) -> None:
+    def write(self, samples: Sequence[StoredRecord], events: Sequence[StampedEvent]) -> None:
         """All or nothing. Samples survive the end of the process, and events a power cut too."""
         self._database.execute(f"PRAGMA synchronous = {'FULL' if events else 'NORMAL'}")
         try:
@@ -121,7 +121,7 @@ class HistoryWriter:
     def _files(self) -> list[Path]:
         return [Path(f"{self._path}{suffix}") for suffix in ("", "-wal", "-shm")]
 
-    def _write_samples(self, samples: Sequence[Sample]) -> None:
+    def _write_samples(self, samples: Sequence[StoredRecord]) -> None:
         rows, ends = [], {}
         for sample in samples:
             segment = self._segment_for(sample)
@@ -132,7 +132,7 @@ class HistoryWriter:
         self._database.executemany("INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
         self._database.executemany("UPDATE segments SET last_us = ?2 WHERE id = ?1", ends.items())
 
-    def _segment_for(self, sample: Sample) -> _Segment:
+    def _segment_for(self, sample: StoredRecord) -> _Segment:
         offset_us = sample.monotonic_us + self._uptime_lead_us - sample.utc_us
         last = self._segments.get(sample.loop)
         if last is not None and last.takes(sample, offset_us):

@@ -2,8 +2,7 @@
 
 from fastapi import FastAPI
 
-from controller_service.station.page import files, profiles
-from controller_service.station.rest import roles
+from controller_service.station.rest import access
 
 
 def mount(app: FastAPI) -> None:
@@ -13,6 +12,6 @@ def mount(app: FastAPI) -> None:
     app.include_router(
         profiles.router,
         prefix="/api/v1",
-        dependencies=[roles.TOKEN],
-        responses=roles.ACCESS_REFUSALS,
+        dependencies=[access.TOKEN],
+        responses=access.ACCESS_REFUSALS,
     )

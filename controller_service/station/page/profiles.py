@@ -8,13 +8,13 @@ from typing import Literal
 from fastapi import APIRouter, Request
 from pydantic import BaseModel, Field
 
-from controller_service.station.desk import Desk
-from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
+from controller_service.station.proxy import LoopProxy
+from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedLoop
 from controller_service.station.rest.views import SignalInfo
-from reactor_core.errors import ReactorLoopError
-from reactor_core.link import Address, LinkError, RawValue
+from reactor_core.errors import LinkError, ReactorLoopError
+from reactor_core.link import Address, RawValue
+from reactor_core.models.building import build_plant
 from reactor_core.opcua import plant_tags
-from reactor_core.plant import build_plant
 from reactor_core.signals import Quality, Signal
 
 _READ_EVERY_WALL_S = 1.0
@@ -37,12 +37,12 @@ class Profiles(BaseModel):
 class ProfileWatcher:
     """Reads at its own pace while anyone asks, so many viewers cost the plant what one does."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
-        config = desk.setup.config
+    def __init__(self, proxy: LoopProxy) -> None:
+        self._proxy = proxy
+        config = proxy.setup.config
         self._signals: tuple[Signal, ...] = ()
         if config.model is not None and config.tags is None:
-            self._signals = build_plant(config.model, folder=desk.setup.folder).profiles
+            self._signals = build_plant(config.model, folder=proxy.setup.folder).profiles
         self._asked_at = 0.0
         self._task: asyncio.Task[None] | None = None
         self._has_answer = asyncio.Event()
@@ -51,7 +51,7 @@ class ProfileWatcher:
     async def latest(self) -> Profiles:
         if not self._signals:
             return self._document({})
-        if not self._desk.is_connected:
+        if not self._proxy.is_connected:
             return self._document({}, "the loop is offline")
         self._asked_at = time.monotonic()
         if self._task is None or self._task.done():
@@ -66,8 +66,8 @@ class ProfileWatcher:
             from reactor_core.link.opcua import open_link
             from reactor_core.opcua.client import Connector
 
-            desk = self._desk
-            plant = Connector(desk.plant_url, "operator page", 2.0, desk.plant_credentials)
+            proxy = self._proxy
+            plant = Connector(proxy.plant_url, "operator page", 2.0, proxy.plant_credentials)
             tags = {s.name: _address(s.name) for s in self._signals}
             async with open_link(plant) as link:
                 if problems := await link.inspect(tags.values(), {}):
@@ -96,7 +96,7 @@ class ProfileWatcher:
             signal.name: Profile(**dict(SignalInfo.of(signal)), values=values.get(signal.name))
             for signal in self._signals
         }
-        model = self._desk.setup.config.model
+        model = self._proxy.setup.config.model
         return Profiles(model=model, source="emulator truth", profiles=profiles, reason=reason)
 
 
@@ -113,9 +113,9 @@ def _numbers(address: Address, raw: RawValue) -> list[float]:
 
 
 @router.get("/{loop}/profiles", responses=NO_SUCH_LOOP)
-async def get_profiles(desk: NamedDesk, request: Request) -> Profiles:
+async def get_profiles(proxy: NamedLoop, request: Request) -> Profiles:
     """True values along a distributed plant, read from the emulator at most once a second."""
     watchers: dict[str, ProfileWatcher] = request.app.state.profile_watchers
-    if desk.name not in watchers:
-        watchers[desk.name] = ProfileWatcher(desk)
-    return await watchers[desk.name].latest()
+    if proxy.name not in watchers:
+        watchers[proxy.name] = ProfileWatcher(proxy)
+    return await watchers[proxy.name].latest()

@@ -4,9 +4,8 @@ from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Path
 
-from controller_service.station.rest.callers import Caller
-from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
-from controller_service.station.rest.problems import documented
+from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedLoop
+from controller_service.station.rest.problems import Caller, documented
 from controller_service.station.rest.views import AlarmInfo
 from reactor_core.errors import unknown_name
 
@@ -14,10 +13,10 @@ router = APIRouter(prefix="/loops", tags=["alarms"])
 
 
 @router.get("/{loop}/alarms", responses=NO_SUCH_LOOP)
-async def list_alarms(desk: NamedDesk) -> list[AlarmInfo]:
+async def list_alarms(proxy: NamedLoop) -> list[AlarmInfo]:
     """Every alarm of the loop. Those that are not normal come first, by priority."""
-    in_order = dict.fromkeys([*desk.alarms.standing(), *desk.alarms.definitions])
-    return [AlarmInfo.of(desk, alarm_id) for alarm_id in in_order]
+    in_order = dict.fromkeys([*proxy.alarms.standing(), *proxy.alarms.definitions])
+    return [AlarmInfo.of(proxy, alarm_id) for alarm_id in in_order]
 
 
 @router.post(
@@ -26,10 +25,12 @@ async def list_alarms(desk: NamedDesk) -> list[AlarmInfo]:
     | documented({404: "There is no such loop or alarm", 413: "The body is too large"}),
 )
 async def acknowledge_alarm(
-    desk: NamedDesk, actor: Caller, alarm_id: Annotated[str, Path(alias="id", examples=["cB_high"])]
+    proxy: NamedLoop,
+    actor: Caller,
+    alarm_id: Annotated[str, Path(alias="id", examples=["cB_high"])],
 ) -> AlarmInfo:
     """Acknowledge an alarm. If it needs no acknowledgement, nothing changes."""
-    if alarm_id not in desk.alarms.definitions:
-        raise HTTPException(404, unknown_name("alarm", alarm_id, desk.alarms.definitions))
-    await desk.acknowledge(alarm_id, actor)
-    return AlarmInfo.of(desk, alarm_id)
+    if alarm_id not in proxy.alarms.definitions:
+        raise HTTPException(404, unknown_name("alarm", alarm_id, proxy.alarms.definitions))
+    await proxy.acknowledge(alarm_id, actor)
+    return AlarmInfo.of(proxy, alarm_id)

@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, HTTPException
 
-from controller_service.station.rest.loops import AllDesks
+from controller_service.station.rest.loops import AllLoops
 from controller_service.station.rest.problems import documented
 
 router = APIRouter(tags=["health"])
@@ -15,10 +15,12 @@ async def is_alive() -> dict[str, str]:
 
 
 @router.get("/readyz", responses=documented({503: "A loop is not connected or not cycling"}))
-async def is_ready(desks: AllDesks) -> dict[str, str]:
+async def is_ready(proxies: AllLoops) -> dict[str, str]:
     """Every loop is connected to its plant and cycling."""
     away = [
-        f"{name}: {desk.record.reason}" for name, desk in desks.items() if not desk.is_connected
+        f"{name}: {proxy.record.reason}"
+        for name, proxy in proxies.items()
+        if not proxy.is_connected
     ]
     if away:
         raise HTTPException(503, "; ".join(away))

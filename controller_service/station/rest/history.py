@@ -11,10 +11,10 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, BeforeValidator, Field
 
-from controller_service.station.events import EventKind
+from controller_service.station.history.events import EventKind
 from controller_service.station.history.historian import Historian
 from controller_service.station.history.queries import HistoryQueries, Period
-from controller_service.station.rest.loops import NO_SUCH_LOOP, AllDesks, NamedDesk, only_parameters
+from controller_service.station.rest.loops import NO_SUCH_LOOP, AllLoops, NamedLoop, only_parameters
 from controller_service.station.rest.problems import documented
 from reactor_core.errors import unknown_name
 
@@ -74,7 +74,7 @@ To = Annotated[Moment, Query(alias="to")]
     dependencies=only_parameters("from", "to", "points", "format"),
 )
 async def get_history(
-    desk: NamedDesk,
+    proxy: NamedLoop,
     queries: Queries,
     start: From = None,
     end: To = None,
@@ -86,13 +86,13 @@ async def get_history(
     By default JSON has the last hour in 2000 points, and CSV has every sample there is.
     """
     if form == "csv":
-        pieces = await queries.export(desk.name, Period(start, end), points)
-        headers = {"Content-Disposition": f'attachment; filename="{desk.name}-history.csv"'}
+        pieces = await queries.export(proxy.name, Period(start, end), points)
+        headers = {"Content-Disposition": f'attachment; filename="{proxy.name}-history.csv"'}
         return StreamingResponse(pieces, headers=headers, media_type="text/csv")
     if start is None:
         with contextlib.suppress(OverflowError):  # in the first hour of the calendar
             start = (end or datetime.now(UTC)) - timedelta(hours=1)
-    trend = await queries.trend(desk.name, Period(start, end), points or DEFAULT_POINTS)
+    trend = await queries.trend(proxy.name, Period(start, end), points or DEFAULT_POINTS)
     body = await asyncio.to_thread(json.dumps, trend._asdict(), separators=(",", ":"))
     return Response(body, media_type="application/json")
 
@@ -103,7 +103,7 @@ async def get_history(
     dependencies=only_parameters("from", "to", "loop", "kind", "before", "limit"),
 )
 async def list_events(
-    desks: AllDesks,
+    proxies: AllLoops,
     queries: Queries,
     start: From = None,
     end: To = None,
@@ -114,8 +114,8 @@ async def list_events(
 ) -> list[EventInfo]:
     """Commands and refusals, modes, designs, alarms, starts and stops: the newest first."""
     # A loop that has left the rig keeps its events.
-    if loop is not None and loop not in desks and not await queries.has_events(loop):
-        raise HTTPException(404, unknown_name("loop", loop, desks))
+    if loop is not None and loop not in proxies and not await queries.has_events(loop):
+        raise HTTPException(404, unknown_name("loop", loop, proxies))
     rows = await queries.events(Period(start, end), limit, loop=loop, kind=kind, before=before)
     return [
         EventInfo(**row, accepted=None if row["channel"] is None else row["refusal"] is None)

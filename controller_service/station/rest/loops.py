@@ -8,11 +8,10 @@ from pydantic import StrictBool
 from controller_service.config import RequestedMode
 from controller_service.design import NO_CERTIFICATE, Design
 from controller_service.loop.commands import ENGINEERS_OPTIONS, Command
-from controller_service.station.desk import Desk
-from controller_service.station.events import Actor
-from controller_service.station.rest.callers import Caller
-from controller_service.station.rest.problems import documented
-from controller_service.station.rest.roles import ENGINEERS_ONLY, require_role
+from controller_service.station.history.events import Actor
+from controller_service.station.proxy import LoopProxy
+from controller_service.station.rest.access import ENGINEERS_ONLY, require_role
+from controller_service.station.rest.problems import Caller, documented
 from controller_service.station.rest.views import DesignInfo, LoopSignals, LoopState
 from reactor_core.access import Role
 from reactor_core.errors import unknown_name
@@ -33,21 +32,23 @@ _REFUSALS = NO_SUCH_LOOP | documented(
 router = APIRouter(prefix="/loops", tags=["loops"])
 
 
-async def all_desks(request: Request) -> dict[str, Desk]:
-    desks: dict[str, Desk] = request.app.state.desks
-    return desks
+async def all_proxies(request: Request) -> dict[str, LoopProxy]:
+    proxies: dict[str, LoopProxy] = request.app.state.proxies
+    return proxies
 
 
-AllDesks = Annotated[dict[str, Desk], Depends(all_desks)]
+AllLoops = Annotated[dict[str, LoopProxy], Depends(all_proxies)]
 
 
-async def _named_desk(desks: AllDesks, loop: Annotated[str, Path(examples=["reactor"])]) -> Desk:
-    if loop not in desks:
-        raise HTTPException(404, unknown_name("loop", loop, desks))
-    return desks[loop]
+async def _named_proxy(
+    proxies: AllLoops, loop: Annotated[str, Path(examples=["reactor"])]
+) -> LoopProxy:
+    if loop not in proxies:
+        raise HTTPException(404, unknown_name("loop", loop, proxies))
+    return proxies[loop]
 
 
-NamedDesk = Annotated[Desk, Depends(_named_desk)]
+NamedLoop = Annotated[LoopProxy, Depends(_named_proxy)]
 Numbers = dict[str, Number]
 
 
@@ -70,24 +71,24 @@ def only_parameters(*known: str) -> list[params.Depends]:
     return [Depends(check)]
 
 
-async def _submit(desk: Desk, actor: Actor, command: Command) -> LoopState:
-    await desk.submit(command, actor)
-    return LoopState.of(desk)
+async def _submit(proxy: LoopProxy, actor: Actor, command: Command) -> LoopState:
+    await proxy.submit(command, actor)
+    return LoopState.of(proxy)
 
 
 @router.get("")
-async def list_loops(desks: AllDesks) -> list[LoopState]:
-    return [LoopState.of(desk) for desk in desks.values()]
+async def list_loops(proxies: AllLoops) -> list[LoopState]:
+    return [LoopState.of(proxy) for proxy in proxies.values()]
 
 
 @router.get("/{loop}", responses=NO_SUCH_LOOP)
-async def get_state(desk: NamedDesk) -> LoopState:
-    return LoopState.of(desk)
+async def get_state(proxy: NamedLoop) -> LoopState:
+    return LoopState.of(proxy)
 
 
 @router.put("/{loop}/setpoints", responses=_REFUSALS, dependencies=only_parameters("ramp_s"))
 async def set_setpoints(
-    desk: NamedDesk,
+    proxy: NamedLoop,
     actor: Caller,
     setpoints: Annotated[Numbers, Body(examples=[{"cB": 1.15}], min_length=1)],
     ramp_s: Annotated[
@@ -95,34 +96,34 @@ async def set_setpoints(
     ] = 0.0,
 ) -> LoopState:
     """Change any of the set-points, in any mode."""
-    return await _submit(desk, actor, Command(setpoints=setpoints, ramp_s=ramp_s))
+    return await _submit(proxy, actor, Command(setpoints=setpoints, ramp_s=ramp_s))
 
 
 @router.put("/{loop}/mode", responses=_REFUSALS)
-async def set_mode(desk: NamedDesk, actor: Caller, request: ModeRequest) -> LoopState:
+async def set_mode(proxy: NamedLoop, actor: Caller, request: ModeRequest) -> LoopState:
     """Request manual or auto. Either releases a latched failsafe, and neither causes a bump."""
-    return await _submit(desk, actor, Command(mode=request.mode))
+    return await _submit(proxy, actor, Command(mode=request.mode))
 
 
 @router.put("/{loop}/outputs", responses=_REFUSALS, dependencies=only_parameters())
 async def set_outputs(
-    desk: NamedDesk,
+    proxy: NamedLoop,
     actor: Caller,
     outputs: Annotated[Numbers, Body(examples=[{"d": 0.5}], min_length=1)],
 ) -> LoopState:
     """Move any of the outputs, while manual is requested and the plant is connected."""
-    return await _submit(desk, actor, Command(outputs=outputs))
+    return await _submit(proxy, actor, Command(outputs=outputs))
 
 
 @router.put("/{loop}/design", responses=_REFUSALS, dependencies=ENGINEERS_ONLY)
-async def set_design(desk: NamedDesk, actor: Caller, request: DesignRequest) -> LoopState:
+async def set_design(proxy: NamedLoop, actor: Caller, request: DesignRequest) -> LoopState:
     """Switch to another of the loaded designs, without a bump. For engineers."""
-    return await _submit(desk, actor, Command(design=request.design))
+    return await _submit(proxy, actor, Command(design=request.design))
 
 
 @router.put("/{loop}/options", responses=_REFUSALS)
 async def set_options(
-    desk: NamedDesk,
+    proxy: NamedLoop,
     actor: Caller,
     request: Request,
     options: Annotated[
@@ -132,38 +133,38 @@ async def set_options(
     """Switch any of the options that the state lists. `learning` is for engineers."""
     if not ENGINEERS_OPTIONS.isdisjoint(options):
         require_role(request, Role.ENGINEER)
-    return await _submit(desk, actor, Command(options=options))
+    return await _submit(proxy, actor, Command(options=options))
 
 
 @router.get("/{loop}/signals", responses=NO_SUCH_LOOP)
-async def get_signals(desk: NamedDesk) -> LoopSignals:
+async def get_signals(proxy: NamedLoop) -> LoopSignals:
     """Units and limits."""
-    return LoopSignals.of(desk)
+    return LoopSignals.of(proxy)
 
 
 @router.get("/{loop}/designs", responses=NO_SUCH_LOOP)
-async def list_designs(desk: NamedDesk) -> list[DesignInfo]:
+async def list_designs(proxy: NamedLoop) -> list[DesignInfo]:
     """The loaded designs and their certificates."""
-    return [DesignInfo.of(desk, name) for name in desk.setup.designs]
+    return [DesignInfo.of(proxy, name) for name in proxy.setup.designs]
 
 
 @router.get("/{loop}/learned", responses=NO_SUCH_LOOP, response_model=Design)
-async def get_learned_design(desk: NamedDesk) -> Response:
+async def get_learned_design(proxy: NamedLoop) -> Response:
     """The active design with the gains that it has learned, as a design file to save."""
-    name = desk.settings.design
-    if name not in desk.settings.learned:
+    name = proxy.settings.design
+    if name not in proxy.settings.learned:
         raise HTTPException(404, f"the design {name!r} has learned nothing")
     changes = {
-        "gains": desk.settings.learned[name].gains,
+        "gains": proxy.settings.learned[name].gains,
         "origin": f"Learned on a live loop, starting from the design {name}.",
         "certificate": NO_CERTIFICATE,
         "specification_sha256": None,
     }
-    design = desk.setup.designs[name].design.model_copy(update=changes)
+    design = proxy.setup.designs[name].design.model_copy(update=changes)
     return Response(design.to_json(), media_type="application/json")
 
 
 @router.delete("/{loop}/learned", responses=_REFUSALS, dependencies=ENGINEERS_ONLY)
-async def forget_learned(desk: NamedDesk, actor: Caller) -> LoopState:
+async def forget_learned(proxy: NamedLoop, actor: Caller) -> LoopState:
     """Go back to the gains of the active design's file, without a bump. For engineers."""
-    return await _submit(desk, actor, Command(forget_learned=True))
+    return await _submit(proxy, actor, Command(forget_learned=True))

@@ -9,9 +9,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller_service.loop.modes import Mode
-from controller_service.loop.screening import good_values
-from controller_service.station.desk import Desk
+from controller_service.loop.scanner import good_values
 from controller_service.station.history.historian import Historian
+from controller_service.station.proxy import LoopProxy
 
 # A name ending in _total is a counter. Each has the label `loop` before those listed.
 _OF_A_LOOP: dict[str, tuple[str, tuple[str, ...]]] = {
@@ -49,16 +49,18 @@ async def get_metrics(request: Request) -> Response:
     return Response(exposition(request.app.state.metrics), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
-def build_registry(desks: Mapping[str, Desk], historian: Historian | None) -> CollectorRegistry:
+def build_registry(
+    proxies: Mapping[str, LoopProxy], historian: Historian | None
+) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_StationCollector(desks, historian))
+    registry.register(_StationCollector(proxies, historian))
     return registry
 
 
 class _StationCollector(Collector):
-    def __init__(self, desks: Mapping[str, Desk], historian: Historian | None) -> None:
-        self._desks = desks
+    def __init__(self, proxies: Mapping[str, LoopProxy], historian: Historian | None) -> None:
+        self._proxies = proxies
         self._historian = historian
 
     def collect(self) -> Iterator[Metric]:
@@ -66,8 +68,8 @@ class _StationCollector(Collector):
         for name, (meaning, labels) in _OF_A_LOOP.items():
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             families[name] = kind(f"reactorloop_{name}", meaning, labels=("loop", *labels))
-        for loop, desk in self._desks.items():
-            for name, labels, value in (*_state(desk), *_timing(desk), *_signals(desk)):
+        for loop, proxy in self._proxies.items():
+            for name, labels, value in (*_state(proxy), *_timing(proxy), *_signals(proxy)):
                 if value is not None:
                     families[name].add_metric((loop, *labels), value)
         yield from families.values()
@@ -80,26 +82,26 @@ class _StationCollector(Collector):
             )
 
 
-def _state(desk: Desk) -> Iterator[Reading]:
-    yield "connected", (), desk.is_connected
-    yield "speed", (), desk.speed
+def _state(proxy: LoopProxy) -> Iterator[Reading]:
+    yield "connected", (), proxy.is_connected
+    yield "speed", (), proxy.speed
     for mode in Mode:
-        yield "mode", (mode.value,), mode is desk.record.actual_mode
-    for design in desk.setup.designs:
-        yield "design", (design,), design == desk.settings.design
-    for result, count in desk.commands.items():
+        yield "mode", (mode.value,), mode is proxy.record.actual_mode
+    for design in proxy.setup.designs:
+        yield "design", (design,), design == proxy.settings.design
+    for result, count in proxy.commands.items():
         yield "commands_total", (result,), count
-    for alarm_id, state in desk.alarms.states.items():
-        labels = (alarm_id, desk.alarms.definitions[alarm_id].priority)
+    for alarm_id, state in proxy.alarms.states.items():
+        labels = (alarm_id, proxy.alarms.definitions[alarm_id].priority)
         yield "alarm_active", labels, state.active
         yield "alarm_unacknowledged", labels, not state.acknowledged
 
 
-def _timing(desk: Desk) -> Iterator[Reading]:
-    timing = desk.timing
+def _timing(proxy: LoopProxy) -> Iterator[Reading]:
+    timing = proxy.timing
     yield "cycles_total", (), timing.cycles
     yield "missed_cycles_total", (), timing.missed
-    if desk.is_connected:
+    if proxy.is_connected:
         yield "period_wall_seconds", (), timing.period_wall_s
         yield "lateness_wall_seconds", ("50",), timing.lateness_p50_wall_s
         yield "lateness_wall_seconds", ("99",), timing.lateness_p99_wall_s
@@ -109,13 +111,13 @@ def _timing(desk: Desk) -> Iterator[Reading]:
         yield "cycle_wall_seconds", ("100",), timing.cycle_max_wall_s
 
 
-def _signals(desk: Desk) -> Iterator[Reading]:
-    record = desk.record
+def _signals(proxy: LoopProxy) -> Iterator[Reading]:
+    record = proxy.record
     good = good_values(record.measurements)
     for name in record.measurements:
         yield "measurement", (name,), good.get(name)
         yield "measurement_good", (name,), name in good
-    for name, value in desk.targets.items():
+    for name, value in proxy.targets.items():
         yield "setpoint", (name,), value
     for name, value in record.outputs.items():
         yield "output", (name,), value

@@ -1,20 +1,24 @@
-"""Refusals as RFC 9457 problem documents."""
+"""Refusals: as RFC 9457 problem documents, and in the event log with who was refused."""
 
 import json
+import re
 from collections.abc import Mapping
 from http import HTTPStatus
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from controller_service.loop.commands import WrongModeError
-from controller_service.station.rest.callers import note_refusal
-from controller_service.station.store import StorageError
+from controller_service.station.database import StorageError
+from controller_service.station.event_log import EventLog
+from controller_service.station.history.events import ANONYMOUS, Actor
 from reactor_core.errors import BadInputError
 from reactor_core.files import describe_problem
+
+_LOOP_IN_PATH = re.compile(r"/api/v1/loops/([^/]+)")
 
 _MEDIA_TYPE = "application/problem+json"
 _MOST_PROBLEMS_SHOWN = 5
@@ -24,6 +28,26 @@ _STATUS_OF_ERROR: dict[type[Exception], int] = {
     BadInputError: 422,
     StorageError: 503,
 }
+
+
+async def caller(request: Request) -> Actor:
+    """Whatever checks credentials leaves the user's name in `request.state.user`."""
+    user = getattr(request.state, "user", ANONYMOUS.user)
+    return Actor(user, request.client.host if request.client else None, "rest")
+
+
+Caller = Annotated[Actor, Depends(caller)]
+
+
+async def note_refusal(request: Request, refusal: str) -> None:
+    """Put a refused attempt at a change into the event log."""
+    path = request.scope["path"]
+    if request.method in ("PUT", "POST", "PATCH", "DELETE") and path.startswith("/api/"):
+        named = _LOOP_IN_PATH.match(path)
+        loop = named[1] if named and named[1] in request.app.state.proxies else None
+        event_log = EventLog(loop, request.app.state.historian)
+        event_log.request(f"{request.method} {path}", await caller(request), refusal)
+        await event_log.flush()
 
 
 class Problem(BaseModel):
@@ -42,7 +66,7 @@ def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) 
 async def refuse(
     request: Request, status: int, detail: str, headers: Mapping[str, str] | None = None
 ) -> Response:
-    """A problem document for a request that reached no desk; the event log gets it too."""
+    """A problem document for a request that reached no proxy; the event log gets it too."""
     await note_refusal(request, detail)
     return problem(status, detail, headers)
 
@@ -66,7 +90,7 @@ async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         detail = "; ".join(map(_describe, error.errors()[:_MOST_PROBLEMS_SHOWN]))
         return await refuse(request, 422, detail)
-    # A change that raises one of ours has been to a desk, which has logged it.
+    # A change that raises one of ours has been to a proxy, which has logged it.
     status = next(code for kind, code in _STATUS_OF_ERROR.items() if isinstance(error, kind))
     return problem(status, str(error))
 

@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Callable
 from fastapi import APIRouter, HTTPException, Request
 from fastapi.responses import StreamingResponse
 
-from controller_service.station.desk import Desk
-from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedDesk
+from controller_service.station.proxy import LoopProxy
+from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedLoop
 from controller_service.station.rest.problems import documented
 from controller_service.station.rest.views import LoopState
 
@@ -30,14 +30,14 @@ class Streams:
         self._stop = stop
         self.open = 0
 
-    async def events(self, desk: Desk, is_admitted: Callable[[], bool]) -> AsyncIterator[str]:
+    async def events(self, proxy: LoopProxy, is_admitted: Callable[[], bool]) -> AsyncIterator[str]:
         self.open += 1
         try:
             while not self._stop.is_set() and is_admitted():
-                yield f"data: {LoopState.of(desk).model_dump_json()}\n\n"
+                yield f"data: {LoopState.of(proxy).model_dump_json()}\n\n"
                 await asyncio.sleep(_SHORTEST_GAP_WALL_S)
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(desk.changed(), _LONGEST_GAP_WALL_S)
+                    await asyncio.wait_for(proxy.changed(), _LONGEST_GAP_WALL_S)
         finally:
             self.open -= 1
 
@@ -48,10 +48,10 @@ class Streams:
     status_code=200,
     responses=NO_SUCH_LOOP | documented({503: "Too many streams are open"}),
 )
-async def stream_state(desk: NamedDesk, request: Request) -> EventStream:
+async def stream_state(proxy: NamedLoop, request: Request) -> EventStream:
     """The state after each sample: at most 20 times a second, and at least once."""
     streams: Streams = request.app.state.streams
     if streams.open >= MAX_STREAMS:
         raise HTTPException(503, f"{MAX_STREAMS} streams are open already, which is the limit")
-    events = streams.events(desk, request.state.is_still_admitted)
+    events = streams.events(proxy, request.state.is_still_admitted)
     return EventStream(events, headers={"Cache-Control": "no-store"})

@@ -1,4 +1,4 @@
-"""The documents that the API answers with, built from a desk."""
+"""The documents that the API answers with, built from a proxy."""
 
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -9,31 +9,15 @@ from controller_service.config import Priority, RequestedMode
 from controller_service.design import Claim
 from controller_service.loop.commands import accepted_setpoints, options_in_effect
 from controller_service.loop.modes import Mode
-from controller_service.station.annunciator import StateName
-from controller_service.station.desk import Desk
-from controller_service.station.timing import WINDOW_SAMPLES
+from controller_service.station.alarms import StateName
+from controller_service.station.proxy import LoopProxy
+from controller_service.station.timing import LoopTiming
 from reactor_core.signals import Quality, Signal
 
 
 class Measurement(BaseModel):
     value: float | None
     quality: Quality
-
-
-class LoopTiming(BaseModel):
-    period_wall_s: float | None = Field(description="Null while the plant is paused or away.")
-    cycles: int = Field(description="Samples taken since the control process started.")
-    missed: int = Field(description="Samples skipped because their deadline had passed.")
-    lateness_p50_wall_s: float | None = Field(
-        description=f"From the deadline to waking, over the last {WINDOW_SAMPLES} samples."
-    )
-    lateness_p99_wall_s: float | None
-    lateness_max_wall_s: float | None
-    cycle_p50_wall_s: float | None = Field(
-        description="From waking to the plant's answer to the write, over the same samples."
-    )
-    cycle_p99_wall_s: float | None
-    cycle_max_wall_s: float | None
 
 
 def _moment(utc: float | None) -> datetime | None:
@@ -59,10 +43,10 @@ class AlarmInfo(BaseModel):
     delay_s: float
 
     @classmethod
-    def of(cls, desk: Desk, alarm_id: str) -> "AlarmInfo":
-        state = desk.alarms.states[alarm_id]
+    def of(cls, proxy: LoopProxy, alarm_id: str) -> "AlarmInfo":
+        state = proxy.alarms.states[alarm_id]
         times = {key: _moment(getattr(state, key)) for key in ("raised_utc", "changed_utc")}
-        fields = asdict(desk.alarms.definitions[alarm_id]) | dict(state) | times
+        fields = asdict(proxy.alarms.definitions[alarm_id]) | dict(state) | times
         return cls(**fields, state=state.name)
 
 
@@ -96,32 +80,32 @@ class LoopState(BaseModel):
     alarms: list[AlarmInfo] = Field(description="Active or unacknowledged; the most urgent first.")
 
     @classmethod
-    def of(cls, desk: Desk) -> "LoopState":
-        record, settings = desk.record, desk.settings
-        targets = {**record.setpoints, **desk.targets}
-        utc = desk.sampled_utc if record.time_s is not None else None
+    def of(cls, proxy: LoopProxy) -> "LoopState":
+        record, settings = proxy.record, proxy.settings
+        targets = {**record.setpoints, **proxy.targets}
+        utc = proxy.sampled_utc if record.time_s is not None else None
         return cls(
-            name=desk.name,
+            name=proxy.name,
             mode=settings.mode,
             actual_mode=record.actual_mode,
             reason=record.reason,
             design=settings.design,
-            options=options_in_effect(desk.setup, settings),
+            options=options_in_effect(proxy.setup, settings),
             time_s=record.time_s,
             run=record.run_id,
             utc=_moment(utc),
-            speed=desk.speed,
+            speed=proxy.speed,
             setpoints={
-                name: targets.get(name) for name in accepted_setpoints(desk.setup, settings)
+                name: targets.get(name) for name in accepted_setpoints(proxy.setup, settings)
             },
-            tracking_setpoints=desk.tracking_setpoints,
+            tracking_setpoints=proxy.tracking_setpoints,
             working_setpoints=dict(record.setpoints),
             measurements={n: Measurement(**r._asdict()) for n, r in record.measurements.items()},
-            outputs={name: record.outputs.get(name) for name in desk.setup.outputs},
-            applied={name: record.applied.get(name) for name in desk.setup.outputs},
+            outputs={name: record.outputs.get(name) for name in proxy.setup.outputs},
+            applied={name: record.applied.get(name) for name in proxy.setup.outputs},
             estimates=dict(record.estimates),
-            timing=LoopTiming(**asdict(desk.timing)),
-            alarms=[AlarmInfo.of(desk, alarm_id) for alarm_id in desk.alarms.standing()],
+            timing=proxy.timing,
+            alarms=[AlarmInfo.of(proxy, alarm_id) for alarm_id in proxy.alarms.standing()],
         )
 
 
@@ -149,11 +133,11 @@ class LoopSignals(BaseModel):
     estimates: dict[str, SignalInfo] = Field(description="What the active observer may estimate.")
 
     @classmethod
-    def of(cls, desk: Desk) -> "LoopSignals":
-        setup = desk.setup
-        law = setup.designs[desk.settings.design].law
+    def of(cls, proxy: LoopProxy) -> "LoopSignals":
+        setup = proxy.setup
+        law = setup.designs[proxy.settings.design].law
         estimated = law.model.states if law.model and law.observer else ()
-        setpoints = accepted_setpoints(setup, desk.settings)
+        setpoints = accepted_setpoints(setup, proxy.settings)
         return cls(
             setpoints={name: SignalInfo.of(signal) for name, signal in setpoints.items()},
             measurements={name: SignalInfo.of(s) for name, s in setup.measurements.items()},
@@ -187,12 +171,12 @@ class DesignInfo(BaseModel):
     has_learned: bool = Field(description="If so, the certificate is not about the running gains.")
 
     @classmethod
-    def of(cls, desk: Desk, name: str) -> "DesignInfo":
-        loaded = desk.setup.designs[name]
+    def of(cls, proxy: LoopProxy, name: str) -> "DesignInfo":
+        loaded = proxy.setup.designs[name]
         design, certificate = loaded.design, loaded.design.certificate
         return cls(
             name=name,
-            active=name == desk.settings.design,
+            active=name == proxy.settings.design,
             law=design.law,
             description=design.description,
             origin=design.origin,
@@ -200,5 +184,5 @@ class DesignInfo(BaseModel):
             certificate=CertificateInfo(
                 claim=certificate.claim, statement=certificate.statement, findings=loaded.findings
             ),
-            has_learned=name in desk.settings.learned,
+            has_learned=name in proxy.settings.learned,
         )

@@ -9,16 +9,17 @@ from typing import Any, get_args
 from asyncua import ua
 
 from controller_service.config import Priority
-from controller_service.loop.alarm_definitions import AlarmDefinition
-from controller_service.station.annunciator import AlarmState, StateName
+from controller_service.loop.alarms import AlarmDefinition
+from controller_service.station.alarms import AlarmState, StateName
 from controller_service.station.scada import catalog as ids
-from controller_service.station.scada.panel import Panel, actor_of
+from controller_service.station.scada.loop_tags import LoopTags, actor_of
 from reactor_core.access import Role
-from reactor_core.opcua.events import CONDITION_ID, Event
-from reactor_core.opcua.guard import lacking_role
-from reactor_core.opcua.handler import CallRefusedError, Client, Status
-from reactor_core.opcua.monitoring import MonitoredItems
-from reactor_core.opcua.nodes import node_id, our_id, standard_id
+from reactor_core.opcua.catalog import Status
+from reactor_core.opcua.server.events import CONDITION_ID, UaEvent
+from reactor_core.opcua.server.guard import lacking_role
+from reactor_core.opcua.server.handler import CallRefusedError, Client
+from reactor_core.opcua.server.monitoring import MonitoredItems
+from reactor_core.opcua.server.nodes import node_id, our_id, standard_id
 
 _IDS, _TYPES = ua.ObjectIds, ua.VariantType
 
@@ -37,7 +38,7 @@ _ALARM_TYPES = (
 _EVENT_ID_BYTES = 16
 
 
-def condition_event(loop: str, alarm: AlarmDefinition, state: AlarmState) -> Event:
+def condition_event(loop: str, alarm: AlarmDefinition, state: AlarmState) -> UaEvent:
     is_process = alarm.kind != "system"
     kind = "ProcessConditionClassType" if is_process else "SystemConditionClassType"
     message = f"{alarm.message} ({state.detail})" if state.detail else alarm.message
@@ -68,27 +69,27 @@ def condition_event(loop: str, alarm: AlarmDefinition, state: AlarmState) -> Eve
 
 
 async def acknowledge(
-    panels: Mapping[str, Panel], client: Client, request: ua.CallMethodRequest
+    loops: Mapping[str, LoopTags], client: Client, request: ua.CallMethodRequest
 ) -> Status:
     node = our_id(request.ObjectId) or ""
     loop, group, alarm_id = ids.split_id(node)
-    panel = panels.get(loop)
-    if panel is None or group != ids.CONDITIONS or alarm_id not in panel.desk.alarms.states:
+    tags = loops.get(loop)
+    if tags is None or group != ids.CONDITIONS or alarm_id not in tags.proxy.alarms.states:
         return ua.StatusCodes.BadNodeIdInvalid
     try:
         if reason := lacking_role(client.user, METHODS[ACKNOWLEDGE]):
             raise CallRefusedError(ua.StatusCodes.BadUserAccessDenied, reason)
         event_id, comment = _arguments(request, _TYPES.ByteString, _TYPES.LocalizedText)
-        _require_awaiting(loop, alarm_id, panel.desk.alarms.states[alarm_id], event_id)
+        _require_awaiting(loop, alarm_id, tags.proxy.alarms.states[alarm_id], event_id)
     except CallRefusedError as refusal:
-        await panel.refuse(client, "acknowledge", node, str(refusal))
+        await tags.refuse(client, "acknowledge", node, str(refusal))
         return refusal.status
-    await panel.desk.acknowledge(alarm_id, actor_of(client), comment.Text or "")
+    await tags.proxy.acknowledge(alarm_id, actor_of(client), comment.Text or "")
     return ua.StatusCodes.Good
 
 
 async def refresh(
-    panels: Mapping[str, Panel], request: ua.CallMethodRequest, own: Mapping[int, MonitoredItems]
+    loops: Mapping[str, LoopTags], request: ua.CallMethodRequest, own: Mapping[int, MonitoredItems]
 ) -> Status:
     """Tell one subscription, or one item of it, of every alarm that is not normal."""
     count = 2 if request.MethodId == REFRESH_ITEM else 1
@@ -101,9 +102,9 @@ async def refresh(
     if not set(chosen) <= set(items.event_items):
         return ua.StatusCodes.BadMonitoredItemIdInvalid
     standing = [
-        condition_event(loop, panel.desk.alarms.definitions[each], panel.desk.alarms.states[each])
-        for loop, panel in panels.items()
-        for each in panel.desk.alarms.standing()
+        condition_event(loop, tags.proxy.alarms.definitions[each], tags.proxy.alarms.states[each])
+        for loop, tags in loops.items()
+        for each in tags.proxy.alarms.standing()
     ]
     start, end = map(_refresh_marker, (_IDS.RefreshStartEventType, _IDS.RefreshEndEventType))
     for event in (start, *standing, end):
@@ -139,7 +140,7 @@ def _arguments(request: ua.CallMethodRequest, *types: ua.VariantType) -> list[An
     return [variant.Value for variant in given]
 
 
-def _refresh_marker(kind: int) -> Event:
+def _refresh_marker(kind: int) -> UaEvent:
     fields = {
         **_base_fields(kind, secrets.token_bytes(_EVENT_ID_BYTES), datetime.now(UTC)),
         "SourceNode": standard_id(_IDS.Server),
@@ -159,6 +160,6 @@ def _two_state(name: str, is_set: bool, off: str, on: str) -> dict[str, Any]:
     return {name: ua.LocalizedText(on if is_set else off), f"{name}/Id": is_set}
 
 
-def _event(fields: Mapping[str, Any], types: Sequence[int], is_for_all: bool = False) -> Event:
+def _event(fields: Mapping[str, Any], types: Sequence[int], is_for_all: bool = False) -> UaEvent:
     variants = {k: v if isinstance(v, ua.Variant) else ua.Variant(v) for k, v in fields.items()}
-    return Event(variants, [standard_id(kind) for kind in types], is_for_all)
+    return UaEvent(variants, [standard_id(kind) for kind in types], is_for_all)

@@ -1,17 +1,17 @@
 """The controller's tags, derived from its loops. Each id starts with the name of its loop."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import product
 
 from controller_service.config import RequestedMode
 from controller_service.loop.commands import ENGINEERS_OPTIONS, REFERENCE_FILTER
 from controller_service.loop.modes import Mode
 from controller_service.loop.setup import LoopSetup
-from controller_service.station.conditions import all_definitions
-from controller_service.station.timing import TimingSummary
+from controller_service.station.alarms import all_definitions
+from controller_service.station.timing import LoopTiming
 from reactor_core.access import Role
-from reactor_core.opcua.tags import Catalog, DataType, Tag
+from reactor_core.opcua.catalog import Catalog, DataType, Variable
 from reactor_core.signals import Quality, Signal
 
 NAMESPACE = "urn:reactorloop:controller"
@@ -57,7 +57,7 @@ def split_id(identifier: str) -> tuple[str, str, str]:
 
 
 def controller_catalog(setups: Iterable[LoopSetup]) -> Catalog:
-    tags: list[Tag] = []
+    tags: list[Variable] = []
     conditions: list[str] = []
     for setup in setups:
         loop = setup.config.name
@@ -66,35 +66,39 @@ def controller_catalog(setups: Iterable[LoopSetup]) -> Catalog:
     return Catalog("reactorloop controller", NAMESPACE, tuple(tags), (), tuple(conditions))
 
 
-def _loop_tags(setup: LoopSetup) -> Iterator[Tag]:
+def _loop_tags(setup: LoopSetup) -> Iterator[Variable]:
     setpoints = _setpoints(setup)
     yield from _analog(SETPOINTS, "set-point", setpoints, Role.OPERATOR)
     yield from _analog(WORKING_SETPOINTS, "working set-point", setpoints)
     yield from _analog(MEASUREMENTS, "measured", setup.measurements.values())
     for name in setup.measurements:
-        yield Tag(f"{QUALITY}.{name}", DataType.STRING, f"One of {', '.join(Quality)}")
+        yield Variable(f"{QUALITY}.{name}", DataType.STRING, f"One of {', '.join(Quality)}")
     yield from _analog(OUTPUTS, "output", setup.outputs.values(), Role.OPERATOR)
     yield from _analog(APPLIED, "read-back", setup.outputs.values())
     yield from _analog(ESTIMATES, "estimated", _estimates(setup))
-    yield Tag(MODE, DataType.STATE, "The mode requested", Role.OPERATOR, states=REQUESTED_MODES)
-    yield Tag(ACTUAL_MODE, DataType.STATE, "The mode in effect", states=tuple(map(str, Mode)))
-    yield Tag(REASON, DataType.STRING, "Why the loop is not doing as requested; else empty")
-    yield Tag(DESIGN, DataType.STRING, f"One of {', '.join(setup.designs)}", Role.ENGINEER)
+    yield Variable(
+        MODE, DataType.STATE, "The mode requested", Role.OPERATOR, states=REQUESTED_MODES
+    )
+    yield Variable(ACTUAL_MODE, DataType.STATE, "The mode in effect", states=tuple(map(str, Mode)))
+    yield Variable(REASON, DataType.STRING, "Why the loop is not doing as requested; else empty")
+    yield Variable(DESIGN, DataType.STRING, f"One of {', '.join(setup.designs)}", Role.ENGINEER)
     for name in _options(setup):
         role = Role.ENGINEER if name in ENGINEERS_OPTIONS else Role.OPERATOR
-        yield Tag(f"{OPTIONS}.{name}", DataType.BOOLEAN, "Bad unless the design offers it", role)
+        yield Variable(
+            f"{OPTIONS}.{name}", DataType.BOOLEAN, "Bad unless the design offers it", role
+        )
     for alarm in all_definitions(setup):
-        yield Tag(f"{ALARMS}.{alarm.id}", DataType.BOOLEAN, alarm.message)
+        yield Variable(f"{ALARMS}.{alarm.id}", DataType.BOOLEAN, alarm.message)
     yield from _timing()
-    yield Tag(LAST_REFUSAL, DataType.STRING, "The last refused write or call, and why")
+    yield Variable(LAST_REFUSAL, DataType.STRING, "The last refused write or call, and why")
 
 
 def _analog(
     group: str, aspect: str, signals: Iterable[Signal], writer: Role | None = None
-) -> Iterator[Tag]:
+) -> Iterator[Variable]:
     """Tools label a value with its description, where an estimate must not pass for a reading."""
     for signal in signals:
-        tag = Tag.analog(f"{group}.{signal.name}", signal, writer=writer, has_history=True)
+        tag = Variable.analog(f"{group}.{signal.name}", signal, writer=writer, has_history=True)
         yield replace(tag, description=f"{tag.description} ({aspect})")
 
 
@@ -125,8 +129,10 @@ def _options(setup: LoopSetup) -> Iterable[str]:
     return dict.fromkeys([*names, REFERENCE_FILTER] if setup.config.reference_filter_s else names)
 
 
-def _timing() -> Iterator[Tag]:
+def _timing() -> Iterator[Variable]:
     """Counts are Doubles too: a UInt32 would overflow, and many tools cannot show a UInt64."""
-    for name in (field.name for field in fields(TimingSummary)):
+    for name in LoopTiming.model_fields:
         unit = "s" if name.endswith("_s") else ""
-        yield Tag(f"{TIMING}.{name}", DataType.DOUBLE, f"As `timing.{name}` in REST", unit=unit)
+        yield Variable(
+            f"{TIMING}.{name}", DataType.DOUBLE, f"As `timing.{name}` in REST", unit=unit
+        )

@@ -7,13 +7,13 @@ from typing import NamedTuple, cast
 
 from asyncua import ua
 
+from controller_service.station.database import StorageError
 from controller_service.station.history.layout import from_us, to_us
 from controller_service.station.history.queries import HistoryQueries, Period, Point
 from controller_service.station.scada import catalog as ids
-from controller_service.station.scada.display import STATUS_OF_QUALITY
-from controller_service.station.store import StorageError
-from reactor_core.opcua.handler import Status
-from reactor_core.opcua.nodes import our_id
+from controller_service.station.scada.loop_tags import STATUS_OF_QUALITY
+from reactor_core.opcua.catalog import Status
+from reactor_core.opcua.server.nodes import our_id
 
 MAX_VALUES = 2000
 """In one answer, shared among its nodes. Encoding them is done on the event loop."""
@@ -55,7 +55,7 @@ class _Range(NamedTuple):
         return Period(*map(from_us, sorted((self.first_us, self.last_us))))
 
 
-class History:
+class HistoryReader:
     def __init__(self, queries: HistoryQueries, tag_ids: Collection[str]) -> None:
         self._queries = queries
         self._tag_ids = tag_ids

@@ -1,4 +1,4 @@
-"""Joins the desks to a guarded OPC UA server."""
+"""Joins the proxies to a guarded OPC UA server."""
 
 import asyncio
 import socket
@@ -9,30 +9,29 @@ from functools import partial
 
 from asyncua import ua
 
-from controller_service.station.annunciator import Transition
-from controller_service.station.desk import Desk
+from controller_service.station.alarms import Transition
 from controller_service.station.history.queries import HistoryQueries
+from controller_service.station.proxy import LoopProxy
 from controller_service.station.scada import alarms
 from controller_service.station.scada.catalog import controller_catalog, split_id
-from controller_service.station.scada.display import Display
-from controller_service.station.scada.history import History
-from controller_service.station.scada.panel import Panel
+from controller_service.station.scada.history import HistoryReader
+from controller_service.station.scada.loop_tags import LoopTags
 from reactor_core.access import Credentials
-from reactor_core.network import Endpoint
-from reactor_core.opcua.events import Emit, Event
-from reactor_core.opcua.handler import CallRefusedError, Client, Handler, Status, WriteRequest
-from reactor_core.opcua.monitoring import MonitoredItems
-from reactor_core.opcua.security import Gate
-from reactor_core.opcua.server import guarded_server
-from reactor_core.opcua.tags import Catalog, Value
-from reactor_core.opcua.values import TagValues
+from reactor_core.opcua.catalog import Catalog, Status, Value
+from reactor_core.opcua.server.events import Emit, UaEvent
+from reactor_core.opcua.server.handler import CallRefusedError, Client, Handler, WriteRequest
+from reactor_core.opcua.server.monitoring import MonitoredItems
+from reactor_core.opcua.server.security import Authenticator
+from reactor_core.opcua.server.serving import guarded_server
+from reactor_core.opcua.server.values import TagValues
+from reactor_core.system.network import Endpoint
 
 TICK_WALL_S = 0.1
 """How often subscribers hear of changes, however fast the loops run."""
 
 
 async def serve_scada(
-    desks: Mapping[str, Desk],
+    proxies: Mapping[str, LoopProxy],
     queries: HistoryQueries,
     endpoint: Endpoint,
     bound: socket.socket,
@@ -40,10 +39,12 @@ async def serve_scada(
     on_ready: Callable[[], None],
 ) -> None:
     """Serve until cancelled."""
-    catalog = controller_catalog(desk.setup for desk in desks.values())
-    gate = Gate(credentials, credentials.controller) if credentials else None
-    open_station = partial(_Station, desks, queries, catalog)
-    async with guarded_server(catalog, endpoint, bound, open_station, gate=gate) as station:
+    catalog = controller_catalog(proxy.setup for proxy in proxies.values())
+    authenticator = Authenticator(credentials, credentials.controller) if credentials else None
+    open_station = partial(_Station, proxies, queries, catalog)
+    async with guarded_server(
+        catalog, endpoint, bound, open_station, authenticator=authenticator
+    ) as station:
         on_ready()
         await station.run()
 
@@ -53,25 +54,25 @@ class _Station(Handler):
 
     def __init__(
         self,
-        desks: Mapping[str, Desk],
+        proxies: Mapping[str, LoopProxy],
         queries: HistoryQueries,
         catalog: Catalog,
         values: TagValues,
         emit: Emit,
     ) -> None:
-        self._panels = {
-            name: Panel(desk, Display(desk, catalog.tags, values)) for name, desk in desks.items()
+        self._loops = {
+            name: LoopTags(proxy, catalog.tags, values) for name, proxy in proxies.items()
         }
-        self._history = History(queries, {tag.id for tag in catalog.tags if tag.has_history})
+        self._history = HistoryReader(queries, {tag.id for tag in catalog.tags if tag.has_history})
         self._values = values
         self._emit = emit
-        self._unsent: deque[Event] = deque()
+        self._unsent: deque[UaEvent] = deque()
 
     async def run(self) -> None:
         with ExitStack() as subscriptions:
-            for name, panel in self._panels.items():
+            for name, tags in self._loops.items():
                 listener = partial(self._alarm_changed, name)
-                subscriptions.callback(panel.desk.alarms.transitions.subscribe(listener))
+                subscriptions.callback(tags.proxy.alarms.transitions.subscribe(listener))
             while True:
                 await self.before_read()
                 await self._values.notify()
@@ -79,14 +80,14 @@ class _Station(Handler):
                 await asyncio.sleep(TICK_WALL_S)
 
     async def before_read(self) -> None:
-        for panel in self._panels.values():
-            await panel.display.refresh()
+        for tags in self._loops.values():
+            await tags.refresh()
 
     async def write(self, request: WriteRequest) -> Mapping[str, Status]:
         for tag_id, reason in request.reasons.items():
-            await self._panel_of(tag_id).refuse(request.client, "write", tag_id, reason)
+            await self._loop_of(tag_id).refuse(request.client, "write", tag_id, reason)
         statuses = {
-            tag_id: await self._panel_of(tag_id).write(request.client, tag_id, value)
+            tag_id: await self._loop_of(tag_id).write(request.client, tag_id, value)
             for tag_id, value in request.values.items()
         }
         return {tag: status for tag, status in statuses.items() if status != ua.StatusCodes.Good}
@@ -104,12 +105,12 @@ class _Station(Handler):
         self, client: Client, request: ua.CallMethodRequest, own: Mapping[int, MonitoredItems]
     ) -> Status:
         if request.MethodId == alarms.ACKNOWLEDGE:
-            return await alarms.acknowledge(self._panels, client, request)
+            return await alarms.acknowledge(self._loops, client, request)
         await self._send_events()  # or older states would follow the refreshed ones
-        return await alarms.refresh(self._panels, request, own)
+        return await alarms.refresh(self._loops, request, own)
 
-    def _panel_of(self, tag_id: str) -> Panel:
-        return self._panels[split_id(tag_id)[0]]
+    def _loop_of(self, tag_id: str) -> LoopTags:
+        return self._loops[split_id(tag_id)[0]]
 
     def _alarm_changed(self, loop: str, transition: Transition) -> None:
         self._unsent.append(alarms.condition_event(loop, transition.definition, transition.state))

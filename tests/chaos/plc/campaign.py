@@ -59,9 +59,9 @@ def _write_rig(folder):
 class Episode:
     """One fault on one loop, from the operator's set-up until the loop is in control again."""
 
-    def __init__(self, plc, rig, kind, random, patience_wall_s):
+    def __init__(self, plc, rig, kind, random, timeout_wall_s):
         self._plc, self._rig, self._kind, self._random = plc, rig, kind, random
-        self._patience_wall_s = patience_wall_s
+        self._timeout_wall_s = timeout_wall_s
         self._line, self._valve = plc.lines[kind.line], f"s={kind.line}.Valve"
         self._requested = random.choice(kind.requests)
         self._shown, self._operator_percents = [], []
@@ -208,7 +208,7 @@ class Episode:
             self._look()
 
     def _until(self, condition, what):
-        deadline = time.monotonic() + self._patience_wall_s
+        deadline = time.monotonic() + self._timeout_wall_s
         self._look()
         while not condition():
             if time.monotonic() > deadline:
@@ -218,14 +218,14 @@ class Episode:
 
 
 class Campaign:
-    def __init__(self, plc, rig, seed, comeback_wall_s, patience_wall_s):
+    def __init__(self, plc, rig, seed, comeback_wall_s, timeout_wall_s):
         self._plc, self._rig = plc, rig
         self._random = Random(f"{seed} {plc.server}")
-        self._limit_wall_s, self._patience_wall_s = comeback_wall_s, patience_wall_s
+        self._limit_wall_s, self._timeout_wall_s = comeback_wall_s, timeout_wall_s
 
     def inject(self, name, wall_s=None):
         outcome, random = Outcome(name), self._random
-        episode = Episode(self._plc, self._rig, KINDS[name], random, self._patience_wall_s)
+        episode = Episode(self._plc, self._rig, KINDS[name], random, self._timeout_wall_s)
         try:
             episode.prepare()
             episode.suffer(wall_s or random.uniform(*FAULT_WALL_S))
@@ -240,8 +240,8 @@ class Campaign:
 
 
 @contextlib.contextmanager
-def campaign_on(server, folder, seed, comeback_wall_s=COMEBACK_WALL_S, patience_wall_s=15):
+def campaign_on(server, folder, seed, comeback_wall_s=COMEBACK_WALL_S, timeout_wall_s=15):
     with Plc(folder, server).running() as plc, LiveRig(folder, _write_rig(folder)) as rig:
         rig.start_controller("--plant-url", plc.url)
         rig.wait_for_mode("manual", "Dosing")
-        yield Campaign(plc, rig, seed, comeback_wall_s, patience_wall_s)
+        yield Campaign(plc, rig, seed, comeback_wall_s, timeout_wall_s)

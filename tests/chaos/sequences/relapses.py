@@ -5,7 +5,7 @@ from dataclasses import replace
 from unittest import mock
 
 from controller_service.loop.actuator import Actuator
-from controller_service.loop.cycle import Loop
+from controller_service.loop.loop import Loop
 from controller_service.loop.scanner import Scanner
 from controller_service.runtime.driver import Driver
 

@@ -1,0 +1,1 @@
+"""From a specification to a design, and from a design to a law that may run."""

@@ -1,0 +1,88 @@
+"""Offline synthesis: from a specification to a design whose certificate has been rechecked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from controller_service.design import (
+    GIVEN,
+    NO_CERTIFICATE,
+    Certificate,
+    Design,
+    DesignHeader,
+    Specification,
+    digest,
+    is_shipped_law,
+)
+from controller_service.designs.loading import build_law, law_module, nominal_model
+from controller_service.law import LoadedDesign
+from reactor_core.errors import BadInputError, located
+from reactor_core.files import Schema, SchemaT, parse
+from reactor_core.plant import Plant
+
+Progress = Callable[[str, int, int], None]
+"""Told the name of a long stage, the steps done and the steps in all."""
+
+
+def no_progress(stage: str, done: int, total: int) -> None:
+    """For callers that show none."""
+
+
+class Solution(NamedTuple):
+    gains: Schema
+    certificate: Certificate
+    origin: str
+    """Which of the gains were computed, and which only copied from the specification."""
+
+
+@dataclass(frozen=True)
+class SynthesisProblem:
+    """What the function `synthesize` of a law is given."""
+
+    specification: Specification
+    model: Plant | None
+    progress: Progress
+
+    def settings(self, schema: type[SchemaT]) -> SchemaT:
+        with located("synthesis"):
+            return parse(schema, self.specification.synthesis)
+
+    def require_model(self) -> Plant:
+        if self.model is None:
+            raise BadInputError(f"model: the law {self.specification.law!r} needs one")
+        return self.model
+
+    def design(
+        self, gains: Schema | None, certificate: Certificate = NO_CERTIFICATE, origin: str = GIVEN
+    ) -> Design:
+        """A design with these gains. Without a certificate it is a draft, for trial runs."""
+        specification = self.specification
+        header = specification.model_dump(include=set(DesignHeader.model_fields))
+        if "origin" not in specification.model_fields_set:
+            header["origin"] = origin
+        if self.model is not None:
+            # Every value, so that the design does not change if the model's defaults do.
+            header["parameters"] = self.model.model_dump()
+        return Design(
+            **header,
+            gains=(specification.gains or {}) if gains is None else gains.model_dump(mode="json"),
+            certificate=certificate,
+            specification_sha256=specification_digest(specification),
+        )
+
+
+def specification_digest(specification: Specification) -> str:
+    return digest(specification.model_dump(mode="json", exclude_defaults=True))
+
+
+def synthesize(
+    specification: Specification, folder: Path | None = None, progress: Progress = no_progress
+) -> LoadedDesign:
+    problem = SynthesisProblem(specification, nominal_model(specification, folder), progress)
+    if is_shipped_law(specification.law):
+        solution: Solution = law_module(specification.law, "synthesis").synthesize(problem)
+        design = problem.design(*solution)
+    else:
+        design = problem.design(None)
+    return build_law(design, folder)

@@ -1,0 +1,387 @@
+"""The loop: it judges commands, and turns each scan of the plant into a record."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from controller_service.design import Design
+from controller_service.law import Sample
+from controller_service.loop import alarms as ids
+from controller_service.loop import commands
+from controller_service.loop.active_law import ActiveLaw, describe_failure, share_observers
+from controller_service.loop.actuator import Actuator
+from controller_service.loop.alarms import AlarmMonitor, Situation
+from controller_service.loop.commands import Command, Settings
+from controller_service.loop.modes import FATAL_STEP, Mode, Obstacle, actual_mode
+from controller_service.loop.record import Record, Scan, offline_record
+from controller_service.loop.scanner import good_values, plausible, screen
+from controller_service.loop.setpoints import SetpointPath
+from controller_service.loop.setup import LoopSetup
+from reactor_core.signals import TIME_TOLERANCE_S, Reading, Values
+
+_WATCHDOG_LATCH = "the plant's watchdog tripped, and this rig does not resume by itself"
+_BLIND_LATCH = "the plant's watchdog tripped, and where it has put the outputs cannot be read"
+_LOCAL = "the PLC has taken the outputs for itself"
+_SHORT_HOLD_SAMPLES = 10
+"""A hold is short up to this many samples, or half the hold limit if that is longer."""
+_SAME_INTERVAL = 1e-6
+
+
+@dataclass(frozen=True)
+class Start:
+    """How the first sample differs from the others. Scenarios set this; a service does not."""
+
+    nominal_law: bool = False
+    estimates: Values | None = None
+    commands: tuple[Command, ...] = ()
+
+
+_COLD_START = Start()
+
+
+class Loop:
+    """Owns modes, limits and set-points. It reads no clock and does no I/O."""
+
+    def __init__(
+        self,
+        setup: LoopSetup,
+        settings: Settings,
+        start: Start = _COLD_START,
+        active_alarms: tuple[str, ...] = (),
+    ) -> None:
+        self.setup = setup
+        self._alarms = AlarmMonitor(setup, active_alarms)
+        self._start: Start | None = start
+        self._settings = settings
+        self._options = commands.options_in_effect(setup, settings)
+        # Copied before any law has run, since a law can reach its design.
+        self._limits = {name: dict(each.design.outputs) for name, each in setup.designs.items()}
+        self._law = self._activate_design()
+        self._estimations = share_observers(setup, start.estimates)
+        self._suspend_observers(settings.failsafe_reason == FATAL_STEP)
+        self._paths = {name: self._new_path(name) for name in settings.setpoints}
+        self._tracked = [name for name, own in setup.config.setpoints.items() if own.track]
+        self._actuators = {name: self._new_actuator(name, active_alarms) for name in setup.outputs}
+        self._is_joined = False
+        """Whether the plant has had our commands since the last scan."""
+        self._mode = Mode.OFFLINE
+        self._manual_moves: dict[str, float] = {}
+        self._last_scan: Scan | None = None
+        self._sampled_s: float | None = None
+        self._controlled_s = 0.0
+        """When the law last stepped."""
+        self._bad_s = 0.0
+        """Grows with the time spent in hold, and drains with the time in control."""
+        self._was_bad = False
+        self._was_overridden = False
+        self._watchdog_acknowledged = False
+
+    @property
+    def design(self) -> Design:
+        return self.setup.designs[self._settings.design].design
+
+    @property
+    def is_latched(self) -> bool:
+        return self._settings.failsafe_reason is not None
+
+    def settings(self) -> Settings:
+        """All that is to survive a restart, with what the law has learned so far."""
+        settings = self._settings
+        ramps = {name: ramp for name, path in self._paths.items() if (ramp := path.in_progress())}
+        learned = {settings.design: gains} if (gains := self._law.learned()) else {}
+        return settings.model_copy(update={"ramps": ramps, "learned": settings.learned | learned})
+
+    def judge(self, command: Command) -> Settings:
+        """The settings that a command would give. It changes nothing."""
+        is_tracking = self._mode is Mode.TRACKING
+        return commands.judge(self.setup, self.settings(), command, self._is_joined, is_tracking)
+
+    def command(self, command: Command) -> None:
+        """Carry out a command from the next sample on, or raise and change nothing."""
+        previous, self._settings = self._settings, self.judge(command)
+        self._options = commands.options_in_effect(self.setup, self._settings)
+        self._retarget(command)
+        if self._settings.design != previous.design or command.forget_learned:
+            self._law = self._activate_design()
+        if self._settings.mode == "auto" and (command.mode or command.design):
+            self._suspend_observers(self._settings.failsafe_reason == FATAL_STEP)
+        if command.mode is not None:
+            scan = self._last_scan
+            self._watchdog_acknowledged = scan is not None and scan.watchdog_tripped
+        self._manual_moves.update(command.outputs)
+
+    def disconnect(self, reason: str, is_write_refused: bool = False) -> Record:
+        """The plant is out of reach, or refuses our writes. The next step rejoins it."""
+        self._is_joined, self._mode = False, Mode.OFFLINE
+        self._manual_moves.clear()
+        self._law.disengage()
+        alarms = self._alarms.disconnect(is_write_refused, self.is_latched)
+        return offline_record(self.setup, self._settings, reason, alarms)
+
+    def observe(self, scan: Scan) -> Values | None:
+        """Take note of a scan while offline. Returns the outputs that would move nothing."""
+        is_known = self._follow_plant(scan, is_new_run=False)
+        self._latch_plant_trips(scan)
+        return self._commands() if is_known else None
+
+    def holds(self, output: str, value: float) -> bool:
+        """Whether the output's tag had this value at the last scan."""
+        return self._actuators[output].holds(value)
+
+    def step(self, scan: Scan, is_sample: bool = True) -> Record:
+        """One scan. Whatever the plant and the law do, its outputs are finite and in range.
+
+        Between samples, everything is decided as in one, but no law or observer steps.
+        """
+        elapsed_s = self._elapsed_s(scan)
+        # Ramps and the delays of alarms wait out an outage; observers do not.
+        connected_s = elapsed_s if elapsed_s is not None and self._is_joined else 0.0
+        if elapsed_s is None:
+            self._sampled_s = None
+        if not self._follow_plant(scan, is_new_run=elapsed_s is None):
+            self._latch_plant_trips(scan)
+            return self.disconnect("the inputs that the plant applies cannot be read")
+        self._is_joined = True
+        for command in self._start.commands if self._start else ():
+            self.command(command)
+        self._latch_plant_trips(scan)
+
+        readings = screen(self.setup.measurements, scan.readings)
+        good = good_values(readings)
+        if is_sample:
+            self._estimate(good, scan.time_s)
+        is_filtered = self._options.get(commands.REFERENCE_FILTER, False)
+        for name, path in self._paths.items():
+            path.advance(connected_s, is_filtered, good.get(name))
+        if scan.is_remote:
+            for actuator in self._actuators.values():
+                actuator.judge_following(connected_s)
+
+        mode, reason = self._decide(scan, readings, good, elapsed_s or 0.0, connected_s)
+        if mode is Mode.AUTO:
+            mode, reason = self._control(scan, good, is_sample)
+        if mode not in (Mode.AUTO, Mode.HOLD):
+            self._law.disengage()
+            self._track_setpoints(mode, good)
+        drives_plant = self._drive(scan, mode)
+        self._manual_moves.clear()
+        self._mode, self._last_scan, self._start = mode, scan, None
+        return self._record(scan, readings, good, reason, drives_plant, connected_s, is_sample)
+
+    def _record(
+        self,
+        scan: Scan,
+        readings: Mapping[str, Reading],
+        good: Values,
+        reason: str | None,
+        drives_plant: bool,
+        connected_s: float,
+        is_sample: bool,
+    ) -> Record:
+        settings, mode, actuators = self._settings, self._mode, self._actuators
+        applied = {n: a.read_back for n, a in actuators.items() if a.read_back is not None}
+        outputs = self._commands() | applied if mode is Mode.TRACKING else self._commands()
+        ramped = {name: self._paths[name].ramped for name in self.setup.setpoints}
+        estimation = self._estimations.get(settings.design)
+        limits = self._limits[settings.design]
+        situation = Situation(scan, mode, good, ramped, outputs, limits, actuators)
+        return Record(
+            time_s=scan.time_s,
+            run_id=scan.run_id,
+            mode=settings.mode,
+            actual_mode=mode,
+            reason=settings.lost_reason if mode is Mode.MANUAL else reason,
+            design=settings.design,
+            setpoints={**ramped, **self._law.inner_setpoints, **ramped},
+            measurements=readings,
+            estimates=estimation.shown(good) if estimation else {},
+            outputs=outputs,
+            drives_plant=drives_plant,
+            alarms=self._alarms.update(situation, connected_s),
+            applied={name: scan.applied[name] for name in applied},
+            is_sample=is_sample,
+        )
+
+    def _activate_design(self) -> ActiveLaw:
+        name = self._settings.design
+        return ActiveLaw(self.setup.designs[name].law, self._settings.learned.get(name))
+
+    def _new_path(self, name: str) -> SetpointPath:
+        target, ramp = self._settings.setpoints[name], self._settings.ramps.get(name)
+        if (own := self.setup.config.setpoints.get(name)) is None:
+            return SetpointPath(target, ramp)
+        return SetpointPath(target, ramp, own.rate_per_s, self.setup.config.reference_filter_s)
+
+    def _new_actuator(self, name: str, active_alarms: tuple[str, ...]) -> Actuator:
+        alarm = self._alarms.definitions[f"{name}_{ids.NOT_FOLLOWING}"]
+        signal, is_following = self.setup.outputs[name], alarm.id not in active_alarms
+        return Actuator(signal, alarm.limit or 0.0, alarm.deadband, alarm.delay_s, is_following)
+
+    def _retarget(self, command: Command) -> None:
+        targets = self._settings.setpoints
+        self._paths = {name: self._paths.get(name) or self._new_path(name) for name in targets}
+        for name, target in command.setpoints.items():
+            if name not in self.setup.setpoints and name in self._law.inner_setpoints:
+                self._paths[name].place(self._law.inner_setpoints[name])
+            self._paths[name].retarget(target, command.ramp_s)
+
+    def _track_setpoints(self, mode: Mode, good: Values) -> None:
+        if self._tracked and mode is not Mode.FAILSAFE:
+            accepted = commands.accepted_setpoints(self.setup, self._settings)
+            tracked = {n: accepted[n].clip(good[n]) for n in self._tracked if n in good}
+            for name, value in tracked.items():
+                self._paths[name].place(value)
+            targets = self._settings.setpoints | tracked
+            self._settings = self._settings.model_copy(update={"setpoints": targets})
+
+    def _suspend_observers(self, are_suspended: bool) -> None:
+        for each in self._estimations.values():
+            each.is_suspended = are_suspended
+
+    def _estimate(self, good: Values, time_s: float) -> None:
+        elapsed_s = None if self._sampled_s is None else time_s - self._sampled_s
+        self._sampled_s = time_s
+        for each in set(self._estimations.values()):
+            each.update(good, self._commands(), elapsed_s)
+
+    def _elapsed_s(self, scan: Scan) -> float | None:
+        """Plant time since the last scan; None if this is the first of a run."""
+        last = self._last_scan
+        if last is None or scan.run_id != last.run_id or scan.time_s < last.time_s:
+            return None
+        return scan.time_s - last.time_s
+
+    def _commands(self) -> dict[str, float]:
+        return {name: actuator.command for name, actuator in self._actuators.items()}
+
+    def _follow_plant(self, scan: Scan, is_new_run: bool) -> bool:
+        """Where the plant has not used our commands, go on from its own. False if unknown."""
+        is_newly_overridden = scan.watchdog_tripped and not self._was_overridden
+        rejoins = is_new_run or is_newly_overridden or not self._is_joined
+        is_continuous = not rejoins
+        for name, actuator in self._actuators.items():
+            signal = self.setup.outputs[name]
+            actuator.read(
+                plausible(signal, scan.applied.get(name)),
+                plausible(signal, scan.commanded.get(name)),
+            )
+            if rejoins:
+                actuator.rejoin(is_newly_overridden)
+            if not scan.is_remote:
+                actuator.track()
+            elif not scan.watchdog_tripped:
+                actuator.trust()
+            elif not rejoins and actuator.yield_to_plant():
+                is_continuous = False
+        if not is_continuous:
+            self._law.disengage()
+        self._was_overridden = scan.watchdog_tripped
+        return all(actuator.is_known for actuator in self._actuators.values())
+
+    def _latch(self, reason: str) -> str:
+        """Go to failsafe until a mode is requested again. The first cause is the one shown."""
+        if self._settings.failsafe_reason is None:
+            self._settings = self._settings.model_copy(update={"failsafe_reason": reason})
+        return self._settings.failsafe_reason or reason
+
+    def _latch_plant_trips(self, scan: Scan) -> None:
+        self._alarms.follow_flags(scan)
+        if scan.trip_reason:
+            self._latch(f"the plant tripped: {scan.trip_reason}")
+        if not scan.watchdog_tripped:
+            self._watchdog_acknowledged &= "watchdog_tripped" in scan.unreadable
+        elif not self._watchdog_acknowledged:
+            if not self.setup.config.resume_after_watchdog:
+                self._latch(_WATCHDOG_LATCH)
+            if any(each.is_known and each.read_back is None for each in self._actuators.values()):
+                self._latch(_BLIND_LATCH)
+
+    def _decide(
+        self,
+        scan: Scan,
+        readings: Mapping[str, Reading],
+        good: Values,
+        elapsed_s: float,
+        connected_s: float,
+    ) -> tuple[Mode, str | None]:
+        needed = self.design.needed_measurements
+        causes = [f"{name} is {readings[name].quality}" for name in needed if name not in good]
+        unusable = ", ".join(causes + [f"the tag {key} is bad" for key in scan.unreadable])
+        is_wanted = self._settings.mode == "auto" and scan.is_remote
+        is_bad, limit_s = is_wanted and bool(unusable), self.setup.config.hold_limit_s
+        # What was bad before an outage and is bad after it has been bad all along.
+        bad_s = (elapsed_s if is_bad else connected_s) if self._was_bad else -connected_s
+        self._bad_s = min(max(self._bad_s + bad_s, 0.0), limit_s) if is_wanted else 0.0
+        self._was_bad = is_bad
+        if is_bad and self._bad_s >= limit_s - TIME_TOLERANCE_S:
+            self._latch(f"{unusable}, and the hold limit of {limit_s:g} s has passed")
+        short_s = max(_SHORT_HOLD_SAMPLES * self.design.sample_time_s, limit_s / 2)
+        if is_bad and scan.time_s - self._controlled_s > short_s:
+            self._law.disengage()
+        obstacles = {
+            Obstacle.LATCHED_FAULT: self._settings.failsafe_reason,
+            Obstacle.LOCAL_CONTROL: None if scan.is_remote else _LOCAL,
+            Obstacle.BAD_MEASUREMENT: unusable,
+        }
+        return actual_mode(self._settings.mode, obstacles)
+
+    def _control(self, scan: Scan, good: Values, is_sample: bool) -> tuple[Mode, str | None]:
+        """Let the law move the outputs. If it cannot, they stay, and the mode says why."""
+        estimation = self._estimations.get(self._settings.design)
+        if estimation and estimation.failure:
+            return Mode.FAILSAFE, self._latch(f"the observer failed: {estimation.failure}")
+        if estimation and not estimation.is_warm:
+            self._law.disengage()
+            return Mode.AUTO, "the outputs are held while the observer warms up"
+        if not is_sample:
+            return Mode.AUTO, None
+        # Copies, so that a law which changes its arguments changes nothing of ours.
+        sample = Sample(
+            setpoints={name: path.filtered for name, path in self._paths.items()},
+            measurements=dict(good),
+            estimates=dict(estimation.estimates) if estimation else {},
+            outputs=self._commands(),
+            options=dict(self._options),
+            elapsed_s=self._since_last_step_s(scan.time_s),
+        )
+        try:
+            demands = self._law.step(sample, self._start is not None and self._start.nominal_law)
+        except Exception as error:  # a user's law may raise anything
+            return Mode.FAILSAFE, self._latch(f"the law failed: {describe_failure(error)}")
+        self._controlled_s = scan.time_s
+        for name, (low, high) in self._limits[self._settings.design].items():
+            actuator = self._actuators[name]
+            wanted = allowed = min(max(demands[name], low), high)
+            if scan.watchdog_tripped or not actuator.is_following:
+                allowed = min(max(actuator.near_read_back(wanted), low), high)
+            if allowed != wanted:
+                self._law.disengage()  # it knows nothing of this limit, and would wind up
+            actuator.move(allowed)
+        return Mode.AUTO, None
+
+    def _since_last_step_s(self, time_s: float) -> float:
+        """One sample time at an entry. The rounding of the plant's clock is taken out."""
+        nominal_s, elapsed_s = self.design.sample_time_s, time_s - self._controlled_s
+        is_nominal = abs(elapsed_s - nominal_s) < _SAME_INTERVAL * nominal_s
+        return elapsed_s if self._law.is_engaged and elapsed_s > 0 and not is_nominal else nominal_s
+
+    def _drive(self, scan: Scan, mode: Mode) -> bool:
+        """Set the outputs that are not the law's, and say whether they are to be written."""
+        actuators, safe = self._actuators, self.setup.config.safe_outputs
+        if mode is Mode.TRACKING:
+            # So that the PLC finds its own value in the tag when it hands the output back.
+            return any(actuator.has_departed for actuator in actuators.values())
+        if mode is Mode.FAILSAFE and scan.watchdog_tripped:
+            # A write may clear the watchdog's trip, which should stand until an operator sees it.
+            leaves_plants_own = self._settings.failsafe_reason == _WATCHDOG_LATCH
+            if all(
+                actuator.holds(safe[name]) or (leaves_plants_own and actuator.is_plants_own)
+                for name, actuator in actuators.items()
+            ):
+                for name, actuator in actuators.items():
+                    if actuator.holds(safe[name]):
+                        actuator.move(safe[name])
+                return False
+        moves = {Mode.MANUAL: self._manual_moves, Mode.FAILSAFE: safe}.get(mode, {})
+        for name, value in moves.items():
+            actuators[name].move(value)
+        return True

@@ -1,0 +1,134 @@
+"""What the station and the control process say to each other, over a private socket pair."""
+
+import asyncio
+import pickle
+import socket
+import struct
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from controller_service.config import LoopConfig
+from controller_service.design import Design, is_shipped_law
+from controller_service.designs.loading import build_law
+from controller_service.law import Findings
+from controller_service.loop.commands import Command, Settings
+from controller_service.loop.loop import Start
+from controller_service.loop.record import Record
+from controller_service.loop.setup import LoopSetup
+from controller_service.rig import set_up_loop
+from reactor_core.access import PlantCredentials
+from reactor_core.system.scheduling import Scheduling
+
+_LENGTH = struct.Struct("!I")
+_BACKLOG_LIMIT_BYTES = 4 * 2**20
+
+
+@dataclass(frozen=True)
+class LoopLaunch:
+    """A loop as plain data. It carries the designs, which may since have changed on disk."""
+
+    config: LoopConfig
+    folder: Path
+    designs: dict[str, tuple[Design, Findings]]
+    """Each with what the station found when it checked the certificate."""
+    check_setpoints: bool
+    plant_url: str
+    settings: Settings
+    start: Start
+    extra_timeout_wall_s: float = 0.0
+    """Lengthens the time-outs, for a plant that waits for its controller."""
+    active_alarms: tuple[str, ...] = ()
+    """They stand until the new loop has seen for itself that their causes are gone."""
+    plant_credentials: PlantCredentials | None = None
+    mark_descriptor: int | None = None
+    """Of the loop's `StepMark`."""
+
+    def set_up(self) -> LoopSetup:
+        # A user's code may have been edited since the station's check, so it is checked again.
+        has_own_code = any(self.folder.glob("*.py"))
+        laws = {}
+        for name, (design, findings) in self.designs.items():
+            still_holds = is_shipped_law(design.law) and not has_own_code
+            laws[name] = build_law(design, self.folder, findings if still_holds else None)
+        setup = set_up_loop(self.config, self.folder, laws)
+        return replace(setup, check_setpoints=self.check_setpoints)
+
+
+@dataclass(frozen=True)
+class Launch:
+    """The station's first message."""
+
+    loops: tuple[LoopLaunch, ...]
+    scheduling: Scheduling
+
+
+# This and `Report` are pickled for every sample, which slots would make slow.
+@dataclass(frozen=True)
+class Timing:
+    period_wall_s: float | None = None
+    """None while the plant is paused or out of reach."""
+    cycles: int = 0
+    missed: int = 0
+    lateness_wall_s: float | None = None
+    """From the deadline to waking. None unless this scan was a sample with a deadline."""
+    cycle_wall_s: float | None = None
+    """From waking to the plant's answer to the write."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """One scan of the plant. Between samples and during a pause it has no new record."""
+
+    loop: str
+    record: Record | None
+    speed: float | None
+    timing: Timing
+    utc: float
+    monotonic: float
+    """When it was sent. The two processes share this clock."""
+
+
+@dataclass(frozen=True)
+class SettingsChanged:
+    """The answer to a command; also sent when a loop latches a fault or has learned something."""
+
+    loop: str
+    settings: Settings
+    refusal: str | None = None
+
+
+Message = Launch | tuple[str, Command] | Report | SettingsChanged
+"""A command goes with the name of its loop, once the station has judged and stored it."""
+
+
+class Channel:
+    """Sending never waits."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader = reader
+        self._writer = writer
+
+    @classmethod
+    async def over(cls, end: socket.socket) -> "Channel":
+        return cls(*await asyncio.open_connection(sock=end))
+
+    @property
+    def is_backed_up(self) -> bool:
+        return self._writer.transport.get_write_buffer_size() > _BACKLOG_LIMIT_BYTES
+
+    def send(self, message: Message) -> None:
+        if not self._writer.is_closing():
+            body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+            self._writer.write(_LENGTH.pack(len(body)) + body)
+
+    async def receive(self) -> Message | None:
+        """None once the other side has gone."""
+        try:
+            (length,) = _LENGTH.unpack(await self._reader.readexactly(_LENGTH.size))
+            message: Message = pickle.loads(await self._reader.readexactly(length))
+        except (asyncio.IncompleteReadError, ConnectionError):
+            return None
+        return message
+
+    def close(self) -> None:
+        self._writer.transport.abort()

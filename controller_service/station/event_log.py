@@ -1,0 +1,79 @@
+"""Words what happens to one loop, for the log and for the history."""
+
+import logging
+
+from controller_service.loop.commands import Command
+from controller_service.loop.record import Record
+from controller_service.station.alarms import Transition
+from controller_service.station.history.events import Actor, LogEntry, bounded
+from controller_service.station.history.historian import Historian
+
+log = logging.getLogger(__name__)
+
+
+class EventLog:
+    def __init__(self, loop: str | None, historian: Historian | None) -> None:
+        self._loop = loop
+        self._historian = historian
+
+    @property
+    def failure(self) -> str | None:
+        return self._historian.failure if self._historian else None
+
+    def sample(self, record: Record, utc: float, monotonic: float) -> None:
+        if self._historian and self._loop:
+            self._historian.add_sample(self._loop, record, utc, monotonic)
+
+    def changes(self, last: Record, record: Record, utc: float | None) -> None:
+        """`utc` is the sample's, which a busy station hears of seconds later."""
+        if (record.actual_mode, record.reason) != (last.actual_mode, last.reason):
+            level = logging.INFO if record.actual_mode == record.mode else logging.WARNING
+            reason = f" ({record.reason})" if record.reason else ""
+            text = f"mode is {record.actual_mode}{reason}"
+            self._note(LogEntry("mode", self._loop, text, utc=utc), level)
+        if record.design != last.design:
+            self._note(LogEntry("design", self._loop, f"design is {record.design}", utc=utc))
+
+    def alarm(self, transition: Transition) -> None:
+        alarm, state, change = transition.definition, transition.state, transition.change
+        detail = f" ({state.detail})" if change == "raised" and state.detail else ""
+        text = f"alarm {alarm.id} {change}: {alarm.message}{detail}"
+        if change == "acknowledged":
+            self._note(
+                LogEntry("acknowledgement", self._loop, text, transition.actor, alarm=alarm.id)
+            )
+        else:
+            level = logging.WARNING if change == "raised" else logging.INFO
+            self._note(LogEntry("alarm", self._loop, text, alarm=alarm.id), level)
+
+    def service(self, text: str) -> None:
+        self._note(LogEntry("service", self._loop, text))
+
+    def request(self, text: str, actor: Actor, refusal: str | None = None) -> None:
+        self._note(LogEntry("command", self._loop, text, actor, refusal))
+
+    async def flush(self) -> None:
+        """All that was noted is on the disk afterwards, unless the disk fails."""
+        if self._historian:
+            await self._historian.flush()
+
+    def _note(self, event: LogEntry, level: int = logging.INFO) -> None:
+        line = f"{event.loop}: {event.text}" if event.loop else event.text
+        if actor := event.actor:
+            line = f"{bounded(line)}, by {actor.user} at {actor.address} over {actor.channel}"
+        if event.refusal:
+            line += f", refused: {event.refusal}"
+        log.log(level, "%s", bounded(line, 1200))
+        if self._historian:
+            self._historian.add_event(event)
+
+
+def describe(command: Command) -> str:
+    parts = [f"mode {command.mode}"] if command.mode else []
+    parts += [f"design {command.design}"] if command.design is not None else []
+    parts += [f"option {name} {'on' if on else 'off'}" for name, on in command.options.items()]
+    parts += [f"set-point {name} = {value}" for name, value in command.setpoints.items()]
+    parts += [f"over {command.ramp_s:g} s"] if command.ramp_s else []
+    parts += [f"output {name} = {value}" for name, value in command.outputs.items()]
+    parts += ["forget what was learned"] if command.forget_learned else []
+    return ", ".join(parts) or "no change"

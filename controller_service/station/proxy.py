@@ -1,0 +1,289 @@
+"""One loop as the station knows it. Every command passes through here, whoever sends it."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+
+from controller_service.loop.commands import Command, Settings, WrongModeError, judge
+from controller_service.loop.loop import Start
+from controller_service.loop.modes import Mode
+from controller_service.loop.record import Record, offline_record
+from controller_service.loop.setup import LoopSetup
+from controller_service.runtime.messages import LoopLaunch, Message, Report, SettingsChanged
+from controller_service.station.alarms import (
+    CONTROL_SILENT,
+    SETTINGS_LOST,
+    STORAGE_FAILURE,
+    Annunciator,
+    Conditions,
+    Transition,
+    all_definitions,
+)
+from controller_service.station.event_log import EventLog, describe
+from controller_service.station.history.events import ANONYMOUS, Actor, bounded
+from controller_service.station.history.historian import Historian
+from controller_service.station.store import LoopStore, SettingsStore
+from controller_service.station.timing import LoopTiming, TimingStatistics
+from reactor_core.access import PlantCredentials
+from reactor_core.errors import ReactorLoopError, require_known
+
+_TRUST_REPORT_WALL_S = 1.5
+"""Longer than the control process can go without a report while all is well."""
+_ACKNOWLEDGE_WALL_S = 8.0
+"""Longer than the supervisor lets it hang, or outputs that end with it would be answered 200."""
+_CHECK_EVERY_WALL_S = 0.25
+_SILENT_CHECKS = 4
+"""Counted in checks, so that a stall of our own raises no alarm."""
+_VERIFY_EVERY_WALL_S = 1.0
+"""How soon a settings file that was removed or replaced is written again."""
+_SILENT = "the control process does not answer"
+_STARTING = "the control process is starting"
+
+
+class LoopProxy:
+    def __init__(
+        self,
+        setup: LoopSetup,
+        settings: Settings,
+        plant_url: str,
+        store: SettingsStore,
+        start: Start,
+        historian: Historian | None = None,
+        plant_credentials: PlantCredentials | None = None,
+    ) -> None:
+        self.setup = setup
+        self.settings = settings
+        self.plant_url = plant_url
+        self.plant_credentials = plant_credentials
+        self.sampled_utc: float | None = None
+        self.commands = {"accepted": 0, "refused": 0}
+        self.alarms = Annunciator(all_definitions(setup), store.load_alarms(self.name))
+        self.alarms.transitions.subscribe(self._alarm_changed)
+        self._conditions = Conditions(setup, self.alarms)
+        self._log = EventLog(self.name, historian)
+        self._store = LoopStore(store, setup)
+        self._timing = TimingStatistics()
+        self._start = start
+        self._one_at_a_time = asyncio.Lock()
+        self._forward: Callable[[Message], None] | None = None
+        self._answer: asyncio.Future[str | None] | None = None
+        self._report: Report | None = None
+        self._record = offline_record(setup, settings, _STARTING)
+        self._changed = asyncio.Event()
+        self._needs_storing = asyncio.Event()
+        self._adopt(settings)
+
+    @property
+    def name(self) -> str:
+        return self.setup.config.name
+
+    @property
+    def record(self) -> Record:
+        """The last sample, unless the control process has since fallen silent."""
+        if self._report is not None and not self.is_answering:
+            return offline_record(self.setup, self.settings, _SILENT, self._record.alarms)
+        return self._record
+
+    @property
+    def tracking_setpoints(self) -> list[str]:
+        """Those that follow their measurements just now."""
+        if self.record.actual_mode not in (Mode.MANUAL, Mode.TRACKING):
+            return []
+        return [name for name, config in self.setup.config.setpoints.items() if config.track]
+
+    @property
+    def targets(self) -> dict[str, float]:
+        """The operator's set-points. One that tracks is the record's: the stored one lags."""
+        working = self.record.setpoints
+        tracked = {name: working[name] for name in self.tracking_setpoints if name in working}
+        return self.settings.setpoints | tracked
+
+    @property
+    def speed(self) -> float | None:
+        return self._report.speed if self._report and self.is_answering else None
+
+    @property
+    def timing(self) -> LoopTiming:
+        summary = self._timing.summary()
+        return summary if self.is_answering else summary.model_copy(update={"period_wall_s": None})
+
+    @property
+    def is_connected(self) -> bool:
+        return self.record.actual_mode is not Mode.OFFLINE
+
+    @property
+    def is_answering(self) -> bool:
+        """Whether the control process has reported lately."""
+        report = self._report
+        return report is not None and time.monotonic() - report.monotonic < _TRUST_REPORT_WALL_S
+
+    async def changed(self) -> None:
+        """Wait for the next sample, command or change of an alarm."""
+        await self._changed.wait()
+
+    async def submit(self, command: Command, actor: Actor = ANONYMOUS) -> None:
+        """Judge a command, store it, then pass it on. If this raises, nothing has changed.
+
+        Manual and its outputs are obeyed even if nothing can be stored.
+        """
+        # Shielded: a client that hangs up must not leave a command stored but not passed on.
+        await asyncio.shield(self._submit(command, actor))
+
+    async def acknowledge(self, alarm_id: str, actor: Actor = ANONYMOUS, comment: str = "") -> bool:
+        """Whether the alarm awaited it. This works even if nothing can be stored."""
+        require_known("alarm", [alarm_id], self.alarms.definitions)
+        was_awaited = self.alarms.acknowledge(alarm_id, actor)
+        if comment:
+            self._log.request(f"comment on alarm {alarm_id}: {comment}", actor)
+        await asyncio.shield(self.store_changes())
+        await self._log.flush()
+        return was_awaited
+
+    async def note_refusal(self, request: str, actor: Actor, refusal: str) -> None:
+        """Log a request that was refused before it could become a `Command`."""
+        self._log.request(request, actor, refusal)
+        await self._log.flush()
+
+    async def watch(self) -> None:
+        """Raise and clear the alarms that no message announces."""
+        silent_checks = 0
+        while True:
+            await asyncio.sleep(_CHECK_EVERY_WALL_S)
+            silent_checks = silent_checks + 1 if self._report and not self.is_answering else 0
+            if silent_checks >= _SILENT_CHECKS:
+                self.alarms.set(CONTROL_SILENT, True, _SILENT)
+            self._judge_storage()
+
+    async def keep_stored(self) -> None:
+        """Store what changes by itself: alarms, a latched fault, and what the law has learned."""
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_VERIFY_EVERY_WALL_S):
+                    await self._needs_storing.wait()
+            self._needs_storing.clear()
+            await self.store_changes()
+
+    async def store_changes(self) -> None:
+        async with self._one_at_a_time:
+            await self._store.catch_up(self.settings, self.alarms.states)
+
+    def attach(self, forward: Callable[[Message], None]) -> LoopLaunch:
+        """A control process has been started: say what it is to run."""
+        self._forward = forward
+        start, self._start = self._start, Start()
+        setup = self.setup
+        designs = {name: (each.design, each.findings) for name, each in setup.designs.items()}
+        return LoopLaunch(
+            setup.config,
+            setup.folder,
+            designs,
+            setup.check_setpoints,
+            self.plant_url,
+            self.settings,
+            start,
+            active_alarms=self.alarms.active(),
+            plant_credentials=self.plant_credentials,
+        )
+
+    def detach(self, reason: str) -> None:
+        self._forward = self._report = None
+        self.alarms.set(CONTROL_SILENT, True, reason)
+        self._show(offline_record(self.setup, self.settings, reason, self._record.alarms))
+        self._resolve("the control process stopped before it took the outputs")
+
+    def latch(self, reason: str) -> None:
+        """Have the next control process start this loop in failsafe."""
+        self.settings = self.settings.model_copy(update={"failsafe_reason": reason})
+        self._needs_storing.set()
+
+    def receive(self, message: Report | SettingsChanged) -> None:
+        if isinstance(message, Report):
+            self._take_report(message)
+        elif message.settings.revision >= self.settings.revision:
+            self._adopt(message.settings)
+            self._needs_storing.set()
+            self._resolve(message.refusal)
+
+    def _adopt(self, settings: Settings) -> None:
+        self.settings = settings
+        loss = settings.lost_reason
+        self.alarms.set(SETTINGS_LOST, loss is not None, loss)
+
+    def _judge_storage(self) -> None:
+        alarm, of_settings = STORAGE_FAILURE, self._store.failure
+        if of_settings and self.alarms.states[alarm].detail != bounded(of_settings):
+            self.alarms.set(alarm, False)  # a standing fault of the history must not hide this one
+        failure = of_settings or self._log.failure
+        self.alarms.set(alarm, failure is not None, failure)
+
+    def _take_report(self, report: Report) -> None:
+        last, self._report = self._report, report
+        self._timing.add(report.timing)
+        if last is None or report.monotonic - last.monotonic > _TRUST_REPORT_WALL_S:
+            # A row that knows nothing, so that no trend draws a line across the silence.
+            gap = offline_record(self.setup, self.settings, _SILENT)
+            self._log.sample(gap, report.utc - 1e-5, report.monotonic)
+        self.alarms.set(CONTROL_SILENT, False)
+        if report.record is not None:
+            self.sampled_utc = report.utc
+            self._log.sample(report.record, report.utc, report.monotonic)
+            self._show(report.record, report.utc)
+            self._conditions.follow(report)
+
+    async def _submit(self, command: Command, actor: Actor) -> None:
+        try:
+            await self._carry_out(command, actor)
+            self.commands["accepted"] += 1
+        except ReactorLoopError as error:
+            self.commands["refused"] += 1
+            self._log.request(describe(command), actor, str(error))
+            raise
+        finally:
+            await self._log.flush()
+
+    async def _carry_out(self, command: Command, actor: Actor) -> None:
+        async with self._one_at_a_time:
+            is_tracking = self.record.actual_mode is Mode.TRACKING
+            settings = judge(self.setup, self.settings, command, self.is_connected, is_tracking)
+            is_by_hand = command == Command(mode=command.mode and "manual", outputs=command.outputs)
+            store = self._store.catch_up if is_by_hand else self._store.save
+            await store(settings, self.alarms.states)
+            self._adopt(settings)
+            self._judge_storage()
+            if not command.outputs:  # it is among the settings, and so will act
+                self._log.request(describe(command), actor)
+            refusal = await self._pass_on(command)
+            self._notify()
+        if command.outputs:  # these are not stored, so they can still fall through
+            if refusal:
+                raise WrongModeError(refusal)
+            self._log.request(describe(command), actor)
+
+    async def _pass_on(self, command: Command) -> str | None:
+        if self._forward is None:
+            return "the control process is not running"
+        self._answer = asyncio.get_running_loop().create_future()
+        self._forward((self.name, command))
+        if self.is_answering:
+            with contextlib.suppress(TimeoutError):
+                return await asyncio.wait_for(self._answer, _ACKNOWLEDGE_WALL_S)
+        return None
+
+    def _resolve(self, refusal: str | None) -> None:
+        if self._answer is not None and not self._answer.done():
+            self._answer.set_result(refusal)
+
+    def _show(self, record: Record, utc: float | None = None) -> None:
+        last, self._record = self._record, record
+        self._log.changes(last, record, utc)
+        self._notify()
+
+    def _alarm_changed(self, transition: Transition) -> None:
+        self._log.alarm(transition)
+        self._needs_storing.set()
+        self._notify()
+
+    def _notify(self) -> None:
+        self._changed.set()
+        self._changed = asyncio.Event()

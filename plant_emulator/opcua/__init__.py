@@ -1,0 +1,1 @@
+"""The emulator's OPC UA face. It only translates."""

@@ -1,0 +1,184 @@
+"""The emulated process: true state, sensors, actuators, watchdog and trips. No I/O, no clock."""
+
+import math
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from plant_emulator.config import PlantSetup
+from plant_emulator.process.faults import Fault
+from plant_emulator.process.signal_path import SignalPath
+from plant_emulator.process.watchdog import Watchdog
+from reactor_core.errors import BadInputError
+from reactor_core.numerics import Array, count_steps
+from reactor_core.numerics.ramp import Ramp
+from reactor_core.signals import (
+    NO_READING,
+    TIME_TOLERANCE_S,
+    Quality,
+    Reading,
+    Values,
+    by_name,
+    check_values,
+)
+
+
+class Process:
+    """One run of a plant from its start. To reset, make a new one."""
+
+    def __init__(self, setup: PlantSetup) -> None:
+        config = self._config = setup.config
+        self.plant = setup.plant
+        self.time_s = 0.0
+        self.state = setup.start_state
+        self.commands = dict(setup.start_inputs)
+        self.watchdog = Watchdog(config.watchdog_s)
+        self.trip_reason: str | None = None
+        self.failure: str | None = None
+        """Why the model could not be integrated further. From then on no reading is good."""
+        self._ramps: dict[str, Ramp] = {}
+        self._measurement_names = tuple(by_name(self.plant.measurements))
+        self._outputs: list[float] = self.plant.outputs(self.state).tolist()
+        self._sensors = {
+            name: SignalPath(
+                value, config.measurement_delay_s, config.noise.get(name, 0.0), [config.seed, 0, i]
+            )
+            for i, (name, value) in enumerate(self.true_values().items())
+        }
+        self._actuators = {
+            name: SignalPath(value, config.command_delay_s, 0.0, [config.seed, 1, i])
+            for i, (name, value) in enumerate(self.commands.items())
+        }
+        self._check_trips()
+
+    def true_values(self) -> dict[str, float]:
+        """What perfect sensors would read."""
+        return dict(zip(self._measurement_names, self._outputs, strict=True))
+
+    def readings(self) -> dict[str, Reading]:
+        """What the sensors do read."""
+        if self.failure:
+            return dict.fromkeys(self._sensors, NO_READING)
+        readings = {}
+        for name, value in self.true_values().items():
+            sensor = self._sensors[name]
+            shown = sensor.output(value, self.time_s)
+            is_good = not sensor.is_bad and (math.isfinite(shown) or sensor.feigns_nan)
+            readings[name] = Reading(shown, Quality.GOOD) if is_good else NO_READING
+        return readings
+
+    def applied(self) -> dict[str, float]:
+        """What acts on the reactor. The safe inputs take a path of their own, past any fault."""
+        if self.trip_reason or self.watchdog.tripped:
+            return {name: self._config.safe_inputs[name] for name in self.commands}
+        return {
+            name: self._actuators[name].output(value, self.time_s)
+            for name, value in self.commands.items()
+        }
+
+    def write(self, inputs: Values, heartbeat_s: float | None, writer: Hashable) -> None:
+        """Accept one request whole, or raise and change nothing."""
+        check_values("input", inputs, self.plant.inputs)
+        self.watchdog.admit(writer, heartbeat_s, self.time_s)
+        if inputs:
+            self.commands.update(inputs)
+            self.watchdog.tripped = False
+
+    def check_parameters(self, values: Values) -> None:
+        """Refuse values that are out of range, or that the plant does not accept together."""
+        check_values("parameter", values, self.plant.parameter_signals())
+        self.plant.with_parameters(values)
+
+    def set_parameters(self, values: Values, ramp_s: float = 0.0) -> None:
+        self.check_parameters(values)
+        if not 0 <= ramp_s < math.inf:
+            raise BadInputError(f"ramp_s must be 0 or more, not {ramp_s}")
+        for name, value in values.items():
+            self._ramps[name] = Ramp(self.time_s, ramp_s, getattr(self.plant, name), value)
+        self._follow_ramps()
+
+    def inject(self, fault: Fault) -> None:
+        fault.check_against(self.plant)
+        channel = (self._actuators | self._sensors)[fault.signal]
+        channel.inject(fault, (self.commands | self.true_values())[fault.signal], self.time_s)
+
+    def clear_faults(self) -> None:
+        for channel in (self._actuators | self._sensors).values():
+            channel.clear_faults()
+
+    def reset_trip(self) -> None:
+        """Release the latch. The safe inputs stay until someone writes others."""
+        if cause := self._trip_cause():
+            raise BadInputError(f"the trip cannot be reset while its cause remains: {cause}")
+        if self.trip_reason:
+            self.trip_reason = None
+            self._command_safe_inputs()
+
+    def advance_to(self, time_s: float) -> None:
+        """Integrate up to this time. The watchdog trips at its deadline exactly."""
+        for _ in self.steps_to(time_s):
+            pass
+
+    def steps_to(self, time_s: float) -> Iterator[None]:
+        """`advance_to`, yielding before each step so that the caller can do other work."""
+        while self.time_s < time_s:
+            stop_s = min(time_s, max(self.watchdog.deadline_s, self.time_s))
+            steps = count_steps(stop_s - self.time_s, self.plant.max_step_s)
+            start_s, duration_s = self.time_s, stop_s - self.time_s
+            if duration_s > TIME_TOLERANCE_S:
+                for step in range(1, steps + 1):
+                    yield
+                    self._step_to(start_s + duration_s * step / steps)
+            self.time_s = stop_s
+            if self.watchdog.check(stop_s):
+                self._command_safe_inputs()
+
+    def _command_safe_inputs(self) -> None:
+        """The actuators go on from there too, or a delayed command would act after the trip."""
+        self.commands.update(self._config.safe_inputs)
+        for name, actuator in self._actuators.items():
+            actuator.settle(self.commands[name])
+
+    def _step_to(self, time_s: float) -> None:
+        dt_s = time_s - self.time_s
+        u = np.array(list(self.applied().values()), dtype=np.float64)
+        for name, actuator in self._actuators.items():
+            if actuator.has_memory:
+                actuator.advance(self.commands[name], self.time_s, dt_s)
+        for name, sensor in self._sensors.items():
+            if sensor.has_memory:
+                sensor.advance(self.true_values()[name], self.time_s, dt_s)
+        self.time_s = time_s
+        if self.failure:
+            return
+        try:
+            self._integrate(u, dt_s)
+            self._follow_ramps()
+            self._check_trips()
+        except Exception as error:  # a user's model may raise anything
+            self.failure = f"the model failed at {time_s:g} s: {type(error).__name__}: {error}"
+
+    def _integrate(self, u: Array, dt_s: float) -> None:
+        with np.errstate(all="ignore"):
+            state = self.plant.step(self.state, u, dt_s)
+            outputs = self.plant.outputs(state).tolist()
+        if not math.isfinite(sum(state.tolist()) + sum(outputs)):
+            raise FloatingPointError("a state or an output is no longer finite")
+        self.state, self._outputs = state, outputs
+
+    def _follow_ramps(self) -> None:
+        if self._ramps:
+            values = {name: ramp.at(self.time_s) for name, ramp in self._ramps.items()}
+            self.plant = self.plant.with_parameters(values)
+            self._outputs = self.plant.outputs(self.state).tolist()
+            self._ramps = {n: ramp for n, ramp in self._ramps.items() if values[n] != ramp.target}
+
+    def _check_trips(self) -> None:
+        self.trip_reason = self.trip_reason or self._trip_cause()
+
+    def _trip_cause(self) -> str | None:
+        if not self._config.trips:
+            return None
+        values = self.plant.state_values(self.state) | self.true_values()
+        reasons = (trip.reason(values[trip.signal]) for trip in self._config.trips)
+        return next(filter(None, reasons), None)

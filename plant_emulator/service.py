@@ -1,0 +1,170 @@
+"""The process against a clock, and the judge of every write. It knows no protocol."""
+
+import asyncio
+import logging
+import time
+import uuid
+from collections.abc import Callable, Hashable, Iterator
+from fractions import Fraction
+
+from plant_emulator.config import MAX_SPEED, MIN_SPEED, PlantSetup, RunStart, start_anew
+from plant_emulator.process.process import Process
+from plant_emulator.process.watchdog import WriteRefusedError
+from reactor_core.errors import BadInputError, require_known
+from reactor_core.signals import Values, by_name
+
+SLICE_WALL_S = 0.01
+"""The longest that integration keeps clients waiting, give or take one step of the model."""
+STALL_WALL_S = 0.1
+"""Whatever passes beyond this between two calls of `catch_up` is the emulator's own fault."""
+WATCHDOG_FLOOR_WALL_S = 1.0
+MAX_STEPS_PER_CALL = 100_000
+
+_log = logging.getLogger(__name__)
+
+
+def check_speed(speed: float) -> None:
+    if not MIN_SPEED <= speed <= MAX_SPEED:
+        raise BadInputError(f"speed must be from {MIN_SPEED:g} to {MAX_SPEED:g}, not {speed:g}")
+
+
+class LiveProcess:
+    """Plant time is due at `origin + speed × wall time since`; no error builds up tick by tick."""
+
+    def __init__(
+        self,
+        setup: PlantSetup,
+        speed: float,
+        paused: bool,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._setup = setup
+        self._clock = clock
+        self._speed = speed
+        self.paused = paused
+        self.changing = asyncio.Lock()
+        """Only a long step holds this across a wait. Changes queue up behind it, and reads see
+        the instant before it, since reading the sensors would draw noise."""
+        self._troubles: list[str] = []
+        self._last_refusal = ""
+        self.reset()
+
+    @property
+    def speed(self) -> float:
+        return 0.0 if self.paused else self._speed
+
+    @property
+    def longest_step_s(self) -> float:
+        return MAX_STEPS_PER_CALL * self.process.plant.max_step_s
+
+    def reset(self, start: RunStart | None = None) -> None:
+        """Begin a new run, at the same speed and paused if this one was."""
+        setup = self._setup
+        if start is not None:
+            # The model's other fields, such as the size of a grid, are not a client's to change.
+            require_known("parameter", start.parameters, by_name(setup.plant.parameter_signals()))
+            setup = start_anew(setup, start)
+        self.process = Process(setup)
+        self.run_id = uuid.uuid4().hex
+        self.lag_wall_s = 0.0
+        self._stepped_to_s = Fraction()
+        self._began_wall_s = self._ended_wall_s = self._clock()
+        self._set_origin()
+
+    def write(
+        self, writer: Hashable, inputs: Values, parameters: Values, heartbeat_s: float | None = None
+    ) -> None:
+        """Carry out a request whole, or log why not, raise and change nothing."""
+        self.log_troubles()  # this write may clear a trip that nobody has seen
+        try:
+            if parameters:
+                self.process.check_parameters(parameters)
+            if inputs or heartbeat_s is not None:
+                self.process.write(inputs, heartbeat_s, writer)
+        except (WriteRefusedError, BadInputError) as error:
+            self.log_refusal(writer, str(error))
+            raise
+        if parameters:
+            self.process.set_parameters(parameters)
+
+    def log_refusal(self, writer: Hashable, reason: str) -> None:
+        """But not the same one again at every sample."""
+        refusal = f"Refused a write from {writer}: {reason}"
+        if refusal != self._last_refusal:
+            self._last_refusal = refusal
+            _log.warning("%s", refusal)
+
+    def log_troubles(self) -> None:
+        """Those that are new."""
+        process, troubles = self.process, []
+        if process.trip_reason:
+            troubles.append(f"Process trip: {process.trip_reason}; the safe inputs apply")
+        if process.watchdog.tripped:
+            troubles.append("Watchdog trip: the heartbeat stopped; the safe inputs apply")
+        if process.failure:
+            troubles.append(f"No measurement is good until a reset: {process.failure}")
+        for trouble in troubles:
+            if trouble not in self._troubles:
+                _log.warning("%s (plant time %.6g s)", trouble, process.time_s)
+        self._troubles = troubles
+
+    def set_pace(self, *, speed: float | None = None, paused: bool | None = None) -> None:
+        """Go on from the time reached. What a lagging plant still owed is not made up."""
+        before = self.speed
+        if speed is not None:
+            check_speed(speed)
+        self.catch_up()
+        self._speed = self._speed if speed is None else speed
+        self.paused = self.paused if paused is None else paused
+        if self.speed != before:
+            if self.lag_wall_s:
+                _log.warning("Gave up a lag of %.3g wall seconds", self.lag_wall_s)
+            self.lag_wall_s = 0.0
+            self._set_origin()
+
+    def catch_up(self) -> None:
+        """Integrate towards the time that is due, for one slice at most."""
+        now, process = self._clock(), self.process
+        since_last_wall_s, self._began_wall_s = now - self._began_wall_s, now
+        if self.paused:
+            self._ended_wall_s = now
+            return
+        shown_s = process.time_s
+        due_s = self._origin_s + (now - self._origin_wall_s) * self._speed
+        # The writer answers only for time in which it could have been heard, at the stated speed.
+        counted_until_s = shown_s + min(since_last_wall_s, STALL_WALL_S) * self._speed
+        while process.time_s < due_s:
+            stop_s = min(due_s, process.time_s + process.plant.max_step_s)
+            process.watchdog.excuse(max(0.0, stop_s - max(process.time_s, counted_until_s)))
+            process.advance_to(stop_s)
+            if self._clock() - now > SLICE_WALL_S:
+                break
+        self.lag_wall_s = max(0.0, due_s - process.time_s) / self._speed
+        ended = self._clock()
+        # Plant time may still lag too far to reveal how old the samples before a stall are.
+        if (ended - self._ended_wall_s) * self._speed > process.watchdog.timeout_s / 2:
+            process.watchdog.expire(shown_s)
+        self._ended_wall_s = ended
+
+    def step(self, duration_s: float) -> Iterator[None]:
+        """Advance a paused plant as an offline run would, yielding after each slice."""
+        longest_s = self.longest_step_s
+        if not 0 < duration_s <= longest_s:
+            raise BadInputError(
+                f"seconds must be above 0 and at most {longest_s:g}, not {duration_s:g}"
+            )
+        # Summed exactly, so that k equal steps end at the very float `k * duration_s`.
+        if float(self._stepped_to_s) != self.process.time_s:
+            self._stepped_to_s = Fraction(self.process.time_s)
+        self._stepped_to_s += Fraction(duration_s)
+        began = self._clock()
+        for _ in self.process.steps_to(float(self._stepped_to_s)):
+            if self._clock() - began > SLICE_WALL_S:
+                yield
+                began = self._clock()
+
+    def _set_origin(self) -> None:
+        process = self.process
+        self._origin_s, self._origin_wall_s = process.time_s, self._began_wall_s
+        timeout_s = max(self._setup.config.watchdog_s, WATCHDOG_FLOOR_WALL_S * self.speed)
+        process.watchdog.retime(timeout_s, process.time_s)

@@ -1,0 +1,1 @@
+"""The guarded OPC UA server that both services build on, with our subclasses of asyncua."""

@@ -1,0 +1,196 @@
+"""A client's session: its Reads, Writes and Calls pass through here on the way to the handler."""
+
+import logging
+import secrets
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass
+from typing import Any
+
+from asyncua import ua
+from asyncua.common.utils import ServiceError
+from asyncua.server.internal_server import InternalServer
+from typing_extensions import override
+
+from reactor_core.access import User
+from reactor_core.errors import BadInputError
+from reactor_core.opcua.catalog import Method, Status, Value, Variable
+from reactor_core.opcua.corrections import corrects
+from reactor_core.opcua.server.guard import (
+    ItemRefusedError,
+    argument_values,
+    lacking_role,
+    written_value,
+)
+from reactor_core.opcua.server.handler import CallRefusedError, Client, Handler, WriteRequest
+from reactor_core.opcua.server.nodes import access_level, our_id
+from reactor_core.opcua.server.subscriptions import SubscribingSession
+from reactor_core.opcua.server.values import TagValues
+
+MAX_ITEMS_PER_REQUEST = 10_000
+MAX_HISTORY_NODES = 100
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Service:
+    """What all the sessions of one server share."""
+
+    tags: Mapping[str, Variable]
+    methods: Mapping[str, Method]
+    values: TagValues
+    handler: Handler
+
+
+@corrects("_start_timeout_watchdog", "auth_token")
+class GuardedSession(SubscribingSession):
+    def __init__(self, server: InternalServer, peer: Any, service: Service) -> None:
+        super().__init__(server, peer, service.tags)
+        self._service = service
+        self._peer = peer
+        self._client: Client | None = None
+        self._certificate: bytes | None = None
+        # asyncua counts its tokens up from 1000, and a token is what resumes a session.
+        server.unregister_external_session(self)
+        self.auth_token = ua.ByteStringNodeId(ua.ByteString(secrets.token_bytes(32)))
+        server.register_external_session(self)
+
+    @property
+    def client(self) -> Client:
+        if self._client is None:
+            raise ServiceError(ua.StatusCodes.BadSessionNotActivated)
+        return self._client
+
+    def log_in(self, user: User, certificate: bytes | None) -> None:
+        """A session stays with its first user and application, on whichever connection."""
+        if self._client is None:
+            self._client = Client(self._peer[0], self._peer[1], user)
+            self._certificate = certificate
+        elif certificate != self._certificate:
+            raise ServiceError(ua.StatusCodes.BadSecurityChecksFailed)
+        elif user != self._client.user:
+            raise ServiceError(ua.StatusCodes.BadIdentityChangeNotSupported)
+
+    @override
+    async def create_session(
+        self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
+    ) -> ua.CreateSessionResult:
+        result = await super().create_session(params, sockname)
+        self._start_timeout_watchdog()  # asyncua would wait for an activation that may never come
+        return result
+
+    @override
+    async def close_session(self, delete_subs: bool = True) -> None:
+        self.report_gone()
+        await super().close_session(delete_subs)
+
+    def report_gone(self) -> None:
+        if self.is_activated():
+            self._service.handler.disconnected(self.client)
+
+    @override
+    async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        _limit(params.NodesToRead)
+        await self._service.handler.before_read()
+        values = self.iserver.attribute_service.read(params)
+        return [self._as_seen(*pair) for pair in zip(params.NodesToRead, values, strict=True)]
+
+    def _as_seen(self, item: ua.ReadValueId, value: ua.DataValue) -> ua.DataValue:
+        if item.IndexRange:
+            return _coded(ua.StatusCodes.BadIndexRangeNoData)
+        service, role = self._service, self.client.user.role
+        if item.AttributeId == ua.AttributeIds.UserAccessLevel:
+            if tag := service.tags.get(our_id(item.NodeId) or ""):
+                return ua.DataValue(ua.Variant(access_level(tag, role), ua.VariantType.Byte))
+        elif item.AttributeId == ua.AttributeIds.UserExecutable and value.Value != ua.Variant():
+            method = service.methods.get(our_id(item.NodeId) or "")
+            needed = method.caller if method else service.handler.standard_methods.get(item.NodeId)
+            return ua.DataValue(ua.Variant(needed is not None and role.includes(needed)))
+        return value
+
+    @override
+    async def create_monitored_items(
+        self, params: ua.CreateMonitoredItemsParameters
+    ) -> list[ua.MonitoredItemCreateResult]:
+        await self._service.handler.before_read()  # the first value sent is as fresh as a Read's
+        return await super().create_monitored_items(params)
+
+    @override
+    async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        _limit(params.NodesToRead, MAX_HISTORY_NODES)
+        return await self._service.handler.read_history(params)
+
+    @override
+    async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
+        """No item is ever handed to asyncua, so nothing but a writable tag can change."""
+        _limit(params.NodesToWrite)
+        values: dict[str, Value] = {}
+        refused: dict[str, Status] = {}
+        reasons: dict[str, str] = {}
+        verdicts: list[str | Status] = []
+        for item in params.NodesToWrite:
+            tag_id = our_id(item.NodeId) or ""
+            try:
+                values[tag_id] = written_value(self._target(tag_id, item), item, self.client.user)
+                verdicts.append(tag_id)
+            except ItemRefusedError as refusal:
+                verdicts.append(refusal.status)
+                if tag_id in self._service.tags:
+                    refused[tag_id], reasons[tag_id] = refusal.status, str(refusal)
+        is_intact = all(isinstance(verdict, str) for verdict in verdicts)
+        request = WriteRequest(self.client, values, is_intact, refused, reasons)
+        declined = await self._service.handler.write(request)
+        accepted = {tag_id: value for tag_id, value in values.items() if tag_id not in declined}
+        await self._service.values.update(accepted, restamp=accepted)
+        good = ua.StatusCodes.Good
+        return [_status(declined.get(v, good) if isinstance(v, str) else v) for v in verdicts]
+
+    def _target(self, tag_id: str, item: ua.WriteValue) -> Variable:
+        if item.AttributeId == ua.AttributeIds.Value and tag_id in self._service.tags:
+            return self._service.tags[tag_id]
+        node = self.aspace.get(item.NodeId)
+        if node is None:
+            raise ItemRefusedError(ua.StatusCodes.BadNodeIdUnknown)
+        if item.AttributeId not in node.attributes:
+            raise ItemRefusedError(ua.StatusCodes.BadAttributeIdInvalid, "it has no such attribute")
+        raise ItemRefusedError(ua.StatusCodes.BadNotWritable, "only a value can be written")
+
+    @override
+    async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
+        _limit(params)
+        return [ua.CallMethodResult(_status(await self._call(request))) for request in params]
+
+    async def _call(self, request: ua.CallMethodRequest) -> Status:
+        method = self._service.methods.get(our_id(request.MethodId) or "")
+        if request.ObjectId not in self.aspace:
+            return ua.StatusCodes.BadNodeIdUnknown
+        if request.MethodId in self._service.handler.standard_methods:
+            return await self._service.handler.call_standard(self.client, request, self.own_items())
+        if method is None:
+            return ua.StatusCodes.BadMethodInvalid
+        try:
+            if reason := lacking_role(self.client.user, method.caller):
+                raise CallRefusedError(ua.StatusCodes.BadUserAccessDenied, reason)
+            arguments = argument_values(method, request.InputArguments or [])
+            await self._service.handler.call(self.client, method.id, arguments)
+        except (CallRefusedError, BadInputError) as error:
+            _log.warning("Refused %s from %s: %s", method.id, self.client, error)
+            if isinstance(error, CallRefusedError):
+                return error.status
+            return ua.StatusCodes.BadInvalidArgument
+        return ua.StatusCodes.Good
+
+
+def _limit(items: Sized | None, most: int = MAX_ITEMS_PER_REQUEST) -> None:
+    if not items:
+        raise ServiceError(ua.StatusCodes.BadNothingToDo)
+    if len(items) > most:
+        raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+
+
+def _status(status: Status) -> ua.StatusCode:
+    return ua.StatusCode(ua.UInt32(status))
+
+
+def _coded(status: Status) -> ua.DataValue:
+    return ua.DataValue(StatusCode=_status(status))
