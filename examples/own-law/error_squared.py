@@ -22,7 +22,7 @@ class ErrorSquaredPi(Law):
     def step(self, state, sample):
         (output,) = self.design.outputs
         error = self._weighted_error(sample)
-        move = self.gains.kp * (error - state + error * self.design.sample_time_s / self.gains.ti_s)
+        move = self.gains.kp * (error - state + error * self.interval_s(sample) / self.gains.ti_s)
         # Moving on from the last command, which the loop has limited, is the anti-windup.
         return error, {output: sample.outputs[output] + move}
 

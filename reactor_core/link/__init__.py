@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
-from reactor_core.errors import ReactorLoopError
 from reactor_core.signals import Quality
 
 

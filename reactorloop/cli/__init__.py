@@ -7,6 +7,17 @@ from typing import Annotated
 import typer
 
 from reactor_core.errors import BadInputError, ReactorLoopError
+from reactorloop.cli import (
+    catalog,
+    credentials,
+    designs,
+    emulator,
+    scenarios,
+    services,
+    studies,
+    tags,
+    verdicts,
+)
 
 app = typer.Typer(
     help="A chemical reactor emulator on OPC UA, and a controller service to drive it.",

@@ -92,7 +92,7 @@ def _is_good(result: ua.DataValue) -> bool:
     return result.StatusCode is None or bool(result.StatusCode.is_good())
 
 
-def value_of(result: ua.DataValue) -> Any:
+def _value_of(result: ua.DataValue) -> Any:
     """None unless the status is Good."""
     return result.Value.Value if result.Value and _is_good(result) else None
 
@@ -110,7 +110,7 @@ class Remote:
             return dict(zip(items, await self._client.uaclient.read(request), strict=True))
 
     async def values(self, *tags: str) -> list[Any]:
-        return [value_of(result) for result in (await self.read(tags)).values()]
+        return [_value_of(result) for result in (await self.read(tags)).values()]
 
     async def write(self, values: Mapping[str, float]) -> None:
         items = [

@@ -1,4 +1,4 @@
-"""Injects faults into live rigs and a PLC, and checks each. Exit status 1: a violation."""
+"""Fault sequences on a model, then faults on live rigs and a PLC. Exit status 1: a violation."""
 
 import argparse
 import asyncio
@@ -10,11 +10,15 @@ from collections import Counter
 from pathlib import Path
 from random import Random
 
+from joblib import Parallel, delayed
+
 from reactor_core.system.logs import silence_asyncua
 from tests.chaos.campaign import campaign_on
 from tests.chaos.faults import KINDS
 from tests.chaos.plc import campaign as plc_campaign
 from tests.chaos.plc.faults import KINDS as PLC_KINDS
+from tests.chaos.sequences.relapses import RELAPSES, put_back
+from tests.chaos.sequences.sequence import violations
 from tests.interop.plc import SERVERS
 
 RIGS = ("vdv-isothermal", "exothermic")
@@ -36,6 +40,20 @@ def show(number, plant, outcome):
 def shares(plants, kinds, count, seed):
     faults, share = schedule(kinds, count, seed), -(-count // len(plants))
     return [(plant, faults[n * share : (n + 1) * share]) for n, plant in enumerate(plants)]
+
+
+def run_sequences(options):
+    def some(seeds):
+        with put_back(options.put_back):
+            return violations(seeds)
+
+    seeds = range(options.seed, options.seed + options.sequences)
+    parts = Parallel(-1)(delayed(some)(seeds[n::64]) for n in range(64))
+    found = sorted(pair for part in parts for pair in part.items())
+    for seed, violation in found[:20]:
+        print(f"sequence {seed}: {violation}")
+    print(f"{len(seeds)} sequences, {len(found)} with a violation\n", flush=True)
+    return found
 
 
 async def run_rigs(options, kinds, folder):
@@ -82,7 +100,9 @@ def summarize(outcomes, kinds):
 def parse_options():
     kinds = list(KINDS | PLC_KINDS)
     parser = argparse.ArgumentParser("python -m tests.chaos", description=__doc__)
-    parser.add_argument("--only", choices=("rigs", "plc"))
+    parser.add_argument("--only", choices=("sequences", "rigs", "plc"))
+    parser.add_argument("--sequences", type=int, default=10_000)
+    parser.add_argument("--put-back", choices=RELAPSES, help="the sequences must then fail")
     parser.add_argument("--faults", type=int, default=200, help="shared among the rigs")
     parser.add_argument("--plc-faults", type=int, default=40, help="shared among the servers")
     parser.add_argument("--seed", type=int, default=1)
@@ -93,9 +113,11 @@ def parse_options():
     options = parser.parse_args()
     if min(options.faults, options.plc_faults) < 1:
         parser.error("--faults and --plc-faults must be at least 1")
-    options.rig_kinds = [kind for kind in options.kinds if kind in KINDS and options.only != "plc"]
-    options.plc_kinds = [k for k in options.kinds if k in PLC_KINDS and options.only != "rigs"]
-    if not (options.rig_kinds or options.plc_kinds):
+    parts = [options.only] if options.only else ["sequences", "rigs", "plc"]
+    options.has_sequences = "sequences" in parts and options.kinds == kinds
+    options.rig_kinds = [kind for kind in options.kinds if kind in KINDS and "rigs" in parts]
+    options.plc_kinds = [kind for kind in options.kinds if kind in PLC_KINDS and "plc" in parts]
+    if not (options.has_sequences or options.rig_kinds or options.plc_kinds):
         parser.error(f"none of these kinds is for --only {options.only}")
     return options
 
@@ -103,6 +125,8 @@ def parse_options():
 def main():
     options, outcomes = parse_options(), []
     silence_asyncua()
+    if options.has_sequences and run_sequences(options):
+        return 1
     folder = Path(tempfile.mkdtemp(prefix="reactorloop-chaos-"))
     if options.rig_kinds:
         outcomes += asyncio.run(run_rigs(options, options.rig_kinds, folder))

@@ -2,6 +2,7 @@
 
 from fastapi import FastAPI
 
+from controller_service.station.page import files, profiles
 from controller_service.station.rest import access
 
 
