@@ -64,6 +64,13 @@ class _ResumingClient(Client):
             protocol.timeout = max(CONNECT_TIMEOUT_WALL_S, protocol.timeout)
 
     @override
+    async def send_hello(self) -> None:
+        """On a connection that has ended already, asyncua would wait out its time-out."""
+        if (protocol := self.uaclient.protocol) is None or protocol.is_closed:
+            raise ConnectionError("it hung up")
+        await super().send_hello()
+
+    @override
     async def _try_resume_persisted_session(self) -> bool:
         """asyncua's own forgets the session if this connection breaks too, and opens a second."""
         left_open = self.left_open

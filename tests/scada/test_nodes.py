@@ -2,7 +2,6 @@ import csv
 import io
 import math
 import time
-from dataclasses import asdict
 
 import pytest
 from asyncua import ua
@@ -28,7 +27,7 @@ def test_every_tag_is_in_the_tree_with_its_type_and_both_timestamps(peer, stage)
         assert value.SourceTimestamp
         assert value.ServerTimestamp
         assert value.Value.VariantType.name == tag.type or value.StatusCode.is_bad()
-    assert {f"reactor.Timing.{name}" for name in asdict(stage.proxy.timing)} <= {
+    assert {f"reactor.Timing.{name}" for name in dict(stage.proxy.timing)} <= {
         tag.id for tag in tags
     }
 
