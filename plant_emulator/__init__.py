@@ -1,1 +1,1 @@
-"""The reactor emulator: a `Process` without I/O, and the OPC UA server around it."""
+"""The reactor emulator: a `Process` without I/O, and the servers around it."""

@@ -4,14 +4,15 @@ import asyncio
 import logging
 import time
 import uuid
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator
+from contextlib import asynccontextmanager
 from fractions import Fraction
 
 from plant_emulator.config import MAX_SPEED, MIN_SPEED, PlantSetup, RunStart, start_anew
 from plant_emulator.process.process import Process
 from plant_emulator.process.watchdog import WriteRefusedError
 from reactor_core.errors import BadInputError, require_known
-from reactor_core.signals import Values, by_name
+from reactor_core.signals import Values, by_name, check_values, nominal_values
 
 SLICE_WALL_S = 0.01
 """The longest that integration keeps clients waiting, give or take one step of the model."""
@@ -42,7 +43,11 @@ class LiveProcess:
         self._clock = clock
         self._speed = speed
         self.paused = paused
-        self.changing = asyncio.Lock()
+        self.setpoints = nominal_values(setup.plant.measurements)
+        """Only passed on, from a scenario to a controller. The process never reads them."""
+        self.viewers: list[Callable[[], Awaitable[None]]] = []
+        """Each face keeps what it shows its clients, and renews it when called."""
+        self._changing = asyncio.Lock()
         """Only a long step holds this across a wait. Changes queue up behind it, and reads see
         the instant before it, since reading the sensors would draw noise."""
         self._troubles: list[str] = []
@@ -56,6 +61,27 @@ class LiveProcess:
     @property
     def longest_step_s(self) -> float:
         return MAX_STEPS_PER_CALL * self.process.plant.max_step_s
+
+    async def show_present(self) -> None:
+        """Before a read, and on the tick between requests."""
+        if not self._changing.locked():
+            self.catch_up()
+            await self._show()
+
+    @asynccontextmanager
+    async def change(self) -> AsyncIterator[None]:
+        """Around a write or a command: it acts on the present, and every face shows the result."""
+        async with self._changing:
+            self.catch_up()
+            if self.process.watchdog.tripped:
+                await self._show()  # a write may clear a trip that nobody has seen
+            yield
+            await self._show()
+
+    async def _show(self) -> None:
+        self.log_troubles()
+        for renew in self.viewers:
+            await renew()
 
     def reset(self, start: RunStart | None = None) -> None:
         """Begin a new run, at the same speed and paused if this one was."""
@@ -72,11 +98,17 @@ class LiveProcess:
         self._set_origin()
 
     def write(
-        self, writer: Hashable, inputs: Values, parameters: Values, heartbeat_s: float | None = None
+        self,
+        writer: Hashable,
+        inputs: Values,
+        parameters: Values,
+        heartbeat_s: float | None = None,
+        setpoints: Values | None = None,
     ) -> None:
         """Carry out a request whole, or log why not, raise and change nothing."""
         self.log_troubles()  # this write may clear a trip that nobody has seen
         try:
+            check_values("set-point", setpoints or {}, self.process.plant.measurements)
             if parameters:
                 self.process.check_parameters(parameters)
             if inputs or heartbeat_s is not None:
@@ -86,6 +118,7 @@ class LiveProcess:
             raise
         if parameters:
             self.process.set_parameters(parameters)
+        self.setpoints.update(setpoints or {})
 
     def log_refusal(self, writer: Hashable, reason: str) -> None:
         """But not the same one again at every sample."""

@@ -34,11 +34,6 @@ class PlantTags:
         self._measured = {ids.measurement(signal.name) for signal in plant.measurements}
         self._instant: tuple[str, float] | None = None
 
-    async def offer_setpoints(self) -> None:
-        """These tags only pass on what clients write. The process never reads them."""
-        measurements = self._live.process.plant.measurements
-        await self._values.update({ids.setpoint(s.name): float(s.nominal) for s in measurements})
-
     async def refresh(self) -> None:
         """Set every tag from one instant of the process."""
         live, process = self._live, self._live.process
@@ -55,10 +50,10 @@ class PlantTags:
             **{ids.command(name): value for name, value in process.commands.items()},
             **{ids.applied(name): value for name, value in process.applied().items()},
             **{ids.parameter(name): getattr(process.plant, name) for name in self._parameters},
+            **{ids.setpoint(name): float(value) for name, value in live.setpoints.items()},
             **_modelled(process),
         }
         before, self._instant = self._instant, (live.run_id, process.time_s)
-        live.log_troubles()
         await self._values.update(values, self._measured if self._instant != before else ())
 
 
@@ -86,6 +81,7 @@ class Writes:
         self._live, plant = live, live.process.plant
         self._inputs = {ids.command(s.name): s.name for s in plant.inputs}
         self._parameters = {ids.parameter(s.name): s.name for s in plant.parameter_signals()}
+        self._setpoints = {ids.setpoint(s.name): s.name for s in plant.measurements}
 
     def apply(self, request: WriteRequest) -> dict[str, Status]:
         """Act on the request, and return the status of each value refused."""
@@ -98,7 +94,7 @@ class Writes:
                 return dict.fromkeys(numbers, ua.StatusCodes.BadOperationAbandoned)
             return self._apply_whole(request, numbers)
         refused = {}
-        for group in (self._inputs, self._parameters):
+        for group in (self._inputs, self._parameters, self._setpoints):
             part = {tag: value for tag, value in numbers.items() if tag in group}
             refused.update(self._apply_whole(request, part))
         return refused
@@ -106,10 +102,12 @@ class Writes:
     def _apply_whole(
         self, request: WriteRequest, numbers: Mapping[str, float]
     ) -> dict[str, Status]:
-        inputs = {name: numbers[tag] for tag, name in self._inputs.items() if tag in numbers}
-        changes = {name: numbers[tag] for tag, name in self._parameters.items() if tag in numbers}
+        inputs, changes, setpoints = (
+            {name: numbers[tag] for tag, name in group.items() if tag in numbers}
+            for group in (self._inputs, self._parameters, self._setpoints)
+        )
         try:
-            self._live.write(request.client, inputs, changes, numbers.get(ids.HEARTBEAT))
+            self._live.write(request.client, inputs, changes, numbers.get(ids.HEARTBEAT), setpoints)
         except WriteRefusedError as error:
             return dict.fromkeys(numbers, _STATUS_OF[error.refusal])
         except BadInputError:

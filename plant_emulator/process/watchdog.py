@@ -39,6 +39,11 @@ class Watchdog:
         """When it will trip; infinity while it is not armed."""
         return self._fed_at_s + self.timeout_s
 
+    @property
+    def owner(self) -> Hashable | None:
+        """Who holds the inputs, if anyone does."""
+        return self._owner
+
     def admit(self, writer: Hashable, heartbeat_s: float | None, now_s: float) -> None:
         """Accept a write and note its heartbeat, or raise and change nothing."""
         if self._owner is not None and writer != self._owner:

@@ -90,7 +90,7 @@ def plant(
 ) -> None:
     """Start the emulator alone."""
     from plant_emulator.config import load_plant
-    from plant_emulator.opcua.server import serve
+    from plant_emulator.server import serve
     from plant_emulator.service import check_speed
     from reactorloop.cli.security import load_credentials, warn_of_missing_name
     from reactorloop.rigs import find_rig

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from plant_emulator.config import PlantConfig, set_up_plant
-from plant_emulator.opcua.server import serve
+from plant_emulator.server import serve
 from reactor_core.errors import BadInputError, CheckFailedError, ReactorLoopError
 from reactor_core.system.network import LOOPBACK, Endpoint
 from reactor_core.system.processes import exit_with_parent, spawn, stop_child

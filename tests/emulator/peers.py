@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from asyncua import Client, ua
 
-from plant_emulator.opcua.server import serve
+from plant_emulator.server import serve
 from reactor_core.opcua.server.nodes import node_id
 from reactor_core.system.network import LOOPBACK, Endpoint
 

@@ -9,7 +9,7 @@ import pytest
 from asyncua import ua
 
 from plant_emulator.opcua.catalog import plant_catalog
-from plant_emulator.opcua.server import serve
+from plant_emulator.server import serve
 from reactor_core.errors import BadInputError
 from reactor_core.opcua import plant_tags
 from reactor_core.opcua.server.nodes import NAMESPACE_INDEX, node_id
