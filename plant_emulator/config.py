@@ -50,6 +50,34 @@ class Trip(Schema):
         return None
 
 
+class SensorConfig(Schema):
+    """How a sensor falls short all the time. Sizes are in the unit of its signal."""
+
+    lag_s: NonNegative = 0.0
+    bias: Number = 0.0
+    quantization: NonNegative = 0.0
+
+
+class ActuatorConfig(Schema):
+    """Likewise for an actuator."""
+
+    bias: Number = 0.0
+    backlash: NonNegative = 0.0
+    stiction: NonNegative = 0.0
+    rate_limit_per_s: NonNegative = 0.0
+    lag_s: NonNegative = 0.0
+
+
+class InstrumentChanges(Schema):
+    """Keys of `plant.toml` that a run may replace. Whatever is left out stays as it is there."""
+
+    command_delay_s: NonNegative | None = None
+    measurement_delay_s: NonNegative | None = None
+    sensors: dict[str, SensorConfig] = Field(default_factory=dict)
+    actuators: dict[str, ActuatorConfig] = Field(default_factory=dict)
+    """Each replaces that instrument's whole table."""
+
+
 class PlantStart(Schema):
     state: NameOrValues = "nominal"
     inputs: dict[str, Number] = Field(default_factory=dict)
@@ -67,12 +95,37 @@ class PlantConfig(Schema):
     """Standard deviations, by measurement."""
     command_delay_s: NonNegative = 0.0
     measurement_delay_s: NonNegative = 0.0
+    sensors: dict[str, SensorConfig] = Field(default_factory=dict)
+    actuators: dict[str, ActuatorConfig] = Field(default_factory=dict)
     safe_inputs: dict[str, Number]
     watchdog_s: Positive
     trips: tuple[Trip, ...] = ()
 
+    def sensor_stages(self, name: str) -> dict[str, float]:
+        """The size of each standing effect, by its kind of fault, from the plant to the reading."""
+        own = self.sensors.get(name, SensorConfig())
+        return {
+            "lag": own.lag_s,
+            "delay": self.measurement_delay_s,
+            "bias": own.bias,
+            "noise": self.noise.get(name, 0.0),
+            "quantization": own.quantization,
+        }
 
-class RunStart(Schema):
+    def actuator_stages(self, name: str) -> dict[str, float]:
+        """Likewise, from the command to the plant."""
+        own = self.actuators.get(name, ActuatorConfig())
+        return {
+            "delay": self.command_delay_s,
+            "bias": own.bias,
+            "backlash": own.backlash,
+            "stiction": own.stiction,
+            "rate_limit": own.rate_limit_per_s,
+            "lag": own.lag_s,
+        }
+
+
+class RunStart(InstrumentChanges):
     """How one run differs from `plant.toml`. Whatever is left out stays as it is there."""
 
     state: NameOrValues | None = None
@@ -108,6 +161,9 @@ def start_anew(setup: PlantSetup, start: RunStart) -> PlantSetup:
         "seed": config.seed if start.seed is None else start.seed,
         "noise": config.noise if start.noise is None else start.noise,
         "trips": config.trips if start.trips else (),
+        "sensors": config.sensors | start.sensors,
+        "actuators": config.actuators | start.actuators,
+        **start.model_dump(include={"command_delay_s", "measurement_delay_s"}, exclude_none=True),
     }
     config = config.model_copy(update=changes)
     with located("start.parameters"):
@@ -119,6 +175,10 @@ def start_anew(setup: PlantSetup, start: RunStart) -> PlantSetup:
 def _checked(config: PlantConfig, plant: Plant) -> PlantSetup:
     with located("noise"):
         require_known("measurement", config.noise, by_name(plant.measurements))
+    with located("sensors"):
+        require_known("measurement", config.sensors, by_name(plant.measurements))
+    with located("actuators"):
+        require_known("input", config.actuators, by_name(plant.inputs))
     with located("safe_inputs"):
         check_values("input", config.safe_inputs, plant.inputs)
         if missing := [name for name in by_name(plant.inputs) if name not in config.safe_inputs]:

@@ -3,15 +3,15 @@
 from collections.abc import Collection
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import StrictBool, model_validator
 
 from reactor_core.errors import require_known
 from reactor_core.files import Number, Positive, Schema
 from reactor_core.plant import Plant
 from reactor_core.signals import by_name
 
-SENSOR_FAULTS = ("noise", "bias", "drift", "stuck", "delay", "bad", "nan")
-ACTUATOR_FAULTS = ("stuck", "delay", "lag", "rate_limit", "stiction")
+SENSOR_FAULTS = ("noise", "bias", "drift", "stuck", "delay", "lag", "quantization", "bad", "nan")
+ACTUATOR_FAULTS = ("stuck", "delay", "lag", "rate_limit", "stiction", "backlash", "bias")
 
 _SIZE_KEYS = {
     "noise": "std",
@@ -21,6 +21,8 @@ _SIZE_KEYS = {
     "lag": "time_constant_s",
     "rate_limit": "rate_per_s",
     "stiction": "band",
+    "backlash": "band",
+    "quantization": "resolution",
 }
 
 
@@ -37,6 +39,9 @@ class Fault(Schema):
     delay_s: Positive | None = None
     time_constant_s: Positive | None = None
     band: Positive | None = None
+    resolution: Positive | None = None
+    outlasts_trip: StrictBool = False
+    """The safe inputs pass through this fault of an actuator too, where they bypass others."""
 
     @model_validator(mode="after")
     def _has_the_size_of_its_kind(self) -> Self:

@@ -40,13 +40,12 @@ class Process:
         self._measurement_names = tuple(by_name(self.plant.measurements))
         self._outputs: list[float] = self.plant.outputs(self.state).tolist()
         self._sensors = {
-            name: SignalPath(
-                value, config.measurement_delay_s, config.noise.get(name, 0.0), [config.seed, 0, i]
-            )
+            name: SignalPath(value, config.sensor_stages(name), [config.seed, 0, i])
             for i, (name, value) in enumerate(self.true_values().items())
         }
+        inputs = by_name(self.plant.inputs)
         self._actuators = {
-            name: SignalPath(value, config.command_delay_s, 0.0, [config.seed, 1, i])
+            name: SignalPath(value, config.actuator_stages(name), [config.seed, 1, i], inputs[name])
             for i, (name, value) in enumerate(self.commands.items())
         }
         self._check_trips()
@@ -68,11 +67,10 @@ class Process:
         return readings
 
     def applied(self) -> dict[str, float]:
-        """What acts on the reactor. The safe inputs take a path of their own, past any fault."""
-        if self.trip_reason or self.watchdog.tripped:
-            return {name: self._config.safe_inputs[name] for name in self.commands}
+        """What acts on the reactor."""
+        safe = self._overrides()
         return {
-            name: self._actuators[name].output(value, self.time_s)
+            name: self._actuators[name].output(value, self.time_s, safe.get(name))
             for name, value in self.commands.items()
         }
 
@@ -100,7 +98,8 @@ class Process:
     def inject(self, fault: Fault) -> None:
         fault.check_against(self.plant)
         channel = (self._actuators | self._sensors)[fault.signal]
-        channel.inject(fault, (self.commands | self.true_values())[fault.signal], self.time_s)
+        value = (self.commands | self.true_values())[fault.signal]
+        channel.inject(fault, value, self.time_s, self._overrides().get(fault.signal))
 
     def clear_faults(self) -> None:
         for channel in (self._actuators | self._sensors).values():
@@ -133,18 +132,23 @@ class Process:
             if self.watchdog.check(stop_s):
                 self._command_safe_inputs()
 
+    def _overrides(self) -> Values:
+        """The safe inputs, while a trip applies them."""
+        return self._config.safe_inputs if self.trip_reason or self.watchdog.tripped else {}
+
     def _command_safe_inputs(self) -> None:
         """The actuators go on from there too, or a delayed command would act after the trip."""
         self.commands.update(self._config.safe_inputs)
         for name, actuator in self._actuators.items():
-            actuator.settle(self.commands[name])
+            actuator.settle(self.commands[name], self.time_s)
 
     def _step_to(self, time_s: float) -> None:
         dt_s = time_s - self.time_s
         u = np.array(list(self.applied().values()), dtype=np.float64)
         for name, actuator in self._actuators.items():
             if actuator.has_memory:
-                actuator.advance(self.commands[name], self.time_s, dt_s)
+                safe = self._overrides().get(name)
+                actuator.advance(self.commands[name], self.time_s, dt_s, safe)
         for name, sensor in self._sensors.items():
             if sensor.has_memory:
                 sensor.advance(self.true_values()[name], self.time_s, dt_s)

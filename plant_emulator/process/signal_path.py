@@ -2,11 +2,13 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from plant_emulator.process.faults import Fault
-from reactor_core.signals import TIME_TOLERANCE_S
+from reactor_core.signals import TIME_TOLERANCE_S, Signal, Values
 
 
 class Stage:
@@ -16,13 +18,21 @@ class Stage:
     `advance` moves the stage on, over an interval in which its input was `value`.
     """
 
-    is_bad = False
+    is_bad = has_memory = False
 
-    def __init__(self, size: float, start_s: float, value: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        size: float,
+        start_s: float,
+        value: float,
+        rng: np.random.Generator,
+        limits: tuple[float, float],
+    ) -> None:
         self.size = size
         self.start_s = start_s
         self.held = value
         self.rng = rng
+        self.limits = limits
 
     def output(self, value: float, time_s: float) -> float:
         return value
@@ -46,7 +56,13 @@ class _NotANumber(Stage):
 
 class _Bias(Stage):
     def output(self, value: float, time_s: float) -> float:
-        return value + self.size
+        low, high = self.limits
+        return min(max(value + self.size, low), high)
+
+
+class _Quantization(Stage):
+    def output(self, value: float, time_s: float) -> float:
+        return value - math.remainder(value, self.size) if math.isfinite(value) else value
 
 
 class _Drift(Stage):
@@ -67,6 +83,8 @@ class _Noise(Stage):
 
 
 class _Stuck(Stage):
+    has_memory = True
+
     def output(self, value: float, time_s: float) -> float:
         return self.held
 
@@ -76,13 +94,33 @@ class _Lag(_Stuck):
         self.held += (value - self.held) * -math.expm1(-dt_s / self.size)
 
 
+class _SensorLag(Stage):
+    """A command is held over a step, but a measurement moves: this is exact if it moves evenly."""
+
+    has_memory = True
+    _input: float | None = None
+    """At `start_s`, where the last step began and the output was `held`."""
+
+    def output(self, value: float, time_s: float) -> float:
+        if not math.isfinite(self.held):  # an earlier fault has left nothing to go on from
+            return value
+        if self._input is None or not (lags := (time_s - self.start_s) / self.size):
+            return self.held
+        share = -math.expm1(-lags)
+        ramp = (value - self._input) * (1 - share / lags)
+        return self.held + (self._input - self.held) * share + ramp
+
+    def advance(self, value: float, time_s: float, dt_s: float) -> None:
+        self.held, self._input, self.start_s = self.output(value, time_s), value, time_s
+
+
 class _RateLimit(_Stuck):
     def advance(self, value: float, time_s: float, dt_s: float) -> None:
         reach = self.size * dt_s
         self.held += min(max(value - self.held, -reach), reach)
 
 
-class _Stiction(Stage):
+class _Stiction(_Stuck):
     """Stays put until the command is further away than the band, then slips all the way."""
 
     def output(self, value: float, time_s: float) -> float:
@@ -92,11 +130,18 @@ class _Stiction(Stage):
         self.held = self.output(value, time_s)
 
 
+class _Backlash(_Stiction):
+    """Trails the command by half the band, so a reversal moves nothing for a whole band."""
+
+    def output(self, value: float, time_s: float) -> float:
+        return min(max(self.held, value - self.size / 2), value + self.size / 2)
+
+
 class _Delay(_Stuck):
     """Shows its first value until the delay has filled."""
 
-    def __init__(self, size: float, start_s: float, value: float, rng: np.random.Generator) -> None:
-        super().__init__(size, start_s, value, rng)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._on_the_way: deque[tuple[float, float]] = deque()
 
     def advance(self, value: float, time_s: float, dt_s: float) -> None:
@@ -109,80 +154,120 @@ class _Delay(_Stuck):
         self._on_the_way.clear()
 
 
-_STAGES: dict[str, type[Stage]] = {
+_ACTUATOR_STAGES: dict[str, type[Stage]] = {
+    "stuck": _Stuck,
+    "delay": _Delay,
+    "lag": _Lag,
+    "rate_limit": _RateLimit,
+    "stiction": _Stiction,
+    "backlash": _Backlash,
+    "bias": _Bias,
+}
+_SENSOR_STAGES: dict[str, type[Stage]] = {
     "noise": _Noise,
     "bias": _Bias,
     "drift": _Drift,
     "stuck": _Stuck,
     "delay": _Delay,
+    "lag": _SensorLag,
+    "quantization": _Quantization,
     "bad": _Bad,
     "nan": _NotANumber,
-    "lag": _Lag,
-    "rate_limit": _RateLimit,
-    "stiction": _Stiction,
 }
 
 
-class SignalPath:
-    """The stages of one signal: its own delay and noise, then each fault in order of arrival."""
+class _Injected(NamedTuple):
+    stage: Stage
+    end_s: float
+    outlasts_trip: bool
 
-    def __init__(self, value: float, delay_s: float, noise: float, seed: list[int]) -> None:
-        self._seeds = np.random.SeedSequence(seed)
-        self._delay = _Delay(delay_s, 0.0, value, self._new_rng())
-        self._noise = _Noise(noise, 0.0, value, self._new_rng())
-        self._faults: dict[str, tuple[Stage, float]] = {}
+
+class SignalPath:
+    """The stages of one signal: its standing ones, then each fault in order of arrival.
+
+    During a trip an actuator's methods are given its `safe` value, which passes only through the
+    faults that outlast a trip.
+    """
+
+    def __init__(
+        self, value: float, standing: Values, seed: list[int], travel: Signal | None = None
+    ) -> None:
+        """`standing` has the size of each kind, in order. Only an actuator has a `travel`."""
+        self._kinds = _SENSOR_STAGES if travel is None else _ACTUATOR_STAGES
+        self._limits = (-math.inf, math.inf) if travel is None else (travel.low, travel.high)
+        # The noise has the second stream. That is what a stored scenario's seed means.
+        self._seeds = np.random.SeedSequence(seed, n_children_spawned=1)
+        rng = self._new_rng()
+        self._standing: list[Stage] = []
+        for kind, size in standing.items():
+            if size:
+                stage = self._kinds[kind](size, 0.0, value, rng, self._limits)
+                self._standing.append(stage)
+                value = value if kind == "noise" else stage.output(value, 0.0)
+        self._faults: dict[str, _Injected] = {}
         self._rebuild()
 
     @property
     def is_bad(self) -> bool:
-        return any(stage.is_bad for stage, _ in self._faults.values())
+        return any(fault.stage.is_bad for fault in self._faults.values())
 
     @property
     def feigns_nan(self) -> bool:
         """Whether a NaN at the output is a fault's doing, to be passed off as good."""
         return "nan" in self._faults
 
-    @property
-    def has_memory(self) -> bool:
-        """Whether `advance` has anything to do."""
-        return bool(self._faults) or self._delay.size > 0
-
-    def output(self, value: float, time_s: float) -> float:
-        for stage in self._stages:
+    def output(self, value: float, time_s: float, safe: float | None = None) -> float:
+        stages, value = (self._stages, value) if safe is None else (self._outlasting, safe)
+        for stage in stages:
             value = stage.output(value, time_s)
         return value
 
-    def advance(self, value: float, time_s: float, dt_s: float) -> None:
-        for stage in self._stages:
-            passed_on = stage.output(value, time_s)
-            stage.advance(value, time_s, dt_s)
-            value = passed_on
+    def advance(self, value: float, time_s: float, dt_s: float, safe: float | None = None) -> None:
+        if safe is None:
+            _advance(self._stages, value, time_s, dt_s)
+        else:
+            _advance((s for s in self._stages if s not in self._outlasting), value, time_s, dt_s)
+            _advance(self._outlasting, safe, time_s, dt_s)
         now = time_s + dt_s + TIME_TOLERANCE_S
-        if any(end_s <= now for _, end_s in self._faults.values()):
-            self._faults = {kind: entry for kind, entry in self._faults.items() if entry[1] > now}
+        if any(fault.end_s <= now for fault in self._faults.values()):
+            self._faults = {kind: each for kind, each in self._faults.items() if each.end_s > now}
             self._rebuild()
 
-    def inject(self, fault: Fault, value: float, time_s: float) -> None:
+    def inject(self, fault: Fault, value: float, time_s: float, safe: float | None = None) -> None:
         """Add a fault, in place of any earlier one of its kind."""
-        shown = self.output(value, time_s)
+        shown = self.output(value, time_s, safe if fault.outlasts_trip else None)
         start = shown if math.isfinite(shown) else value
-        stage = _STAGES[fault.kind](fault.size, time_s, start, self._new_rng())
+        stage = self._kinds[fault.kind](fault.size, time_s, start, self._new_rng(), self._limits)
         self._faults.pop(fault.kind, None)
-        self._faults[fault.kind] = (stage, time_s + (fault.for_s or math.inf))
+        end_s = time_s + (fault.for_s or math.inf)
+        self._faults[fault.kind] = _Injected(stage, end_s, fault.outlasts_trip)
         self._rebuild()
 
-    def settle(self, value: float) -> None:
+    def settle(self, value: float, time_s: float) -> None:
+        """Go on from where a trip has put the actuator."""
         for stage in self._stages:
-            stage.settle(value)
+            if stage not in self._outlasting:
+                stage.settle(value)
+            value = stage.output(value, time_s)
 
     def clear_faults(self) -> None:
         self._faults.clear()
         self._rebuild()
 
     def _new_rng(self) -> np.random.Generator:
-        # A stream of its own for each stage, so that one fault does not change another's draws.
+        # A stream of its own for each fault, so that one does not change another's draws.
         return np.random.default_rng(self._seeds.spawn(1)[0])
 
     def _rebuild(self) -> None:
-        built_in: list[Stage] = [stage for stage in (self._delay, self._noise) if stage.size > 0]
-        self._stages = built_in + [stage for stage, _ in self._faults.values()]
+        faults = self._faults.values()
+        self._stages = self._standing + [fault.stage for fault in faults]
+        self._outlasting = [fault.stage for fault in faults if fault.outlasts_trip]
+        self.has_memory = bool(faults) or any(stage.has_memory for stage in self._standing)
+        """Whether `advance` has anything to do."""
+
+
+def _advance(stages: Iterable[Stage], value: float, time_s: float, dt_s: float) -> None:
+    for stage in stages:
+        passed_on = stage.output(value, time_s)
+        stage.advance(value, time_s, dt_s)
+        value = passed_on

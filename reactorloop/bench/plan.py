@@ -14,7 +14,7 @@ from controller_service.loop.commands import Command, Settings, initial_settings
 from controller_service.loop.loop import Start
 from controller_service.loop.setup import LoopSetup
 from controller_service.rig import design_files, set_up_loop
-from plant_emulator.config import PlantSetup, RunStart, load_plant, start_anew
+from plant_emulator.config import InstrumentChanges, PlantSetup, RunStart, load_plant, start_anew
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name, check_values
@@ -133,18 +133,20 @@ def run_start(file: ScenarioFile) -> RunStart:
         seed=file.seed,
         noise=file.noise,
         trips=file.trips,
+        **{key: getattr(file, key) for key in InstrumentChanges.model_fields},
     )
 
 
 def _plant_at_start(file: ScenarioFile, rig_plant: PlantSetup, sample_time_s: float) -> PlantSetup:
-    config = rig_plant.config
+    setup = start_anew(rig_plant, run_start(file))
+    config = setup.config
     delays = {
         "command_delay_s": config.command_delay_s + file.delay_samples * sample_time_s,
         "measurement_delay_s": (
             config.measurement_delay_s + file.measurement_delay_samples * sample_time_s
         ),
     }
-    return start_anew(replace(rig_plant, config=config.model_copy(update=delays)), run_start(file))
+    return replace(setup, config=config.model_copy(update=delays))
 
 
 def numbered_events(file: ScenarioFile) -> list[tuple[int, Event]]:

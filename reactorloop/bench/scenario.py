@@ -9,6 +9,7 @@ from pydantic import Field, StrictBool, model_validator
 from controller_service.config import RequestedMode
 from controller_service.loop.commands import Command
 from controller_service.loop.modes import Mode
+from plant_emulator.config import InstrumentChanges
 from plant_emulator.process.faults import Fault
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import (
@@ -106,7 +107,7 @@ class Expectation(Schema):
         return self
 
 
-class ScenarioFile(Schema):
+class ScenarioFile(InstrumentChanges):
     format: FormatVersion = 1
     description: str = ""
     rig: str | None = None

@@ -37,8 +37,8 @@ def fault(
     kind: Annotated[
         str | None,
         typer.Argument(
-            help="Of a sensor: noise, bias, drift, stuck, delay, bad, nan. "
-            "Of an actuator: stuck, delay, lag, rate_limit, stiction."
+            help="Of a sensor: noise, bias, drift, stuck, delay, lag, quantization, bad, nan. "
+            "Of an actuator: stuck, delay, lag, rate_limit, stiction, backlash, bias."
         ),
     ] = None,
     for_s: Annotated[Size, typer.Option(help="How long it lasts. Default: until cleared.")] = None,
@@ -47,7 +47,11 @@ def fault(
     rate_per_s: Annotated[Size, typer.Option(help="Of a drift or a rate limit.")] = None,
     delay_s: Annotated[Size, typer.Option(help="Of a delay.")] = None,
     time_constant_s: Annotated[Size, typer.Option(help="Of a lag.")] = None,
-    band: Annotated[Size, typer.Option(help="Of stiction.")] = None,
+    band: Annotated[Size, typer.Option(help="Of stiction or backlash.")] = None,
+    resolution: Annotated[Size, typer.Option(help="Of quantization.")] = None,
+    outlasts_trip: Annotated[
+        bool, typer.Option("--outlasts-trip", help="The safe inputs do not bypass this fault.")
+    ] = False,
     clear: Annotated[bool, typer.Option("--clear", help="End every fault instead.")] = False,
     plant_url: PlantUrl = None,
     plant_port: PlantPort = PLANT_PORT,
@@ -61,7 +65,8 @@ def fault(
 
     keys = {"signal": signal, "kind": kind, "for_s": for_s, "std": std, "offset": offset}
     keys |= {"rate_per_s": rate_per_s, "delay_s": delay_s, "time_constant_s": time_constant_s}
-    given = {key: value for key, value in (keys | {"band": band}).items() if value is not None}
+    keys |= {"band": band, "resolution": resolution, "outlasts_trip": outlasts_trip or None}
+    given = {key: value for key, value in keys.items() if value is not None}
     if clear == bool(given):
         raise BadInputError("give either SIGNAL and KIND, as in `fault cB stuck`, or --clear")
     if clear:

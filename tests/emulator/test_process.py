@@ -46,6 +46,8 @@ def refusal(process, heartbeat_s, writer):
         ("drift", {"rate_per_s": 0.1}, [2.1, 4.3]),
         ("stuck", {}, [1, 1]),
         ("delay", {"delay_s": 2}, [1, 2]),
+        ("lag", {"time_constant_s": 2}, [2 * math.exp(-0.5), 2 + 2 * math.exp(-1.5)]),
+        ("quantization", {"resolution": 1.5}, [1.5, 4.5]),
         ("bad", {}, [None, None]),
         ("nan", {}, [math.nan, math.nan]),
     ],
@@ -69,6 +71,9 @@ def test_a_sensor_fault_changes_the_reading_for_its_duration(kind, size, expecte
         ("rate_limit", {"rate_per_s": 0.75}, [1.75, 3]),
         ("stiction", {"band": 2.5}, [1, 1]),
         ("stiction", {"band": 1.5}, [3, 3]),
+        ("backlash", {"band": 1}, [2.5, 2.5]),
+        ("bias", {"offset": -0.5}, [2.5, 2.5]),
+        ("bias", {"offset": 4}, [5, 5]),
     ],
 )
 def test_an_actuator_fault_changes_what_is_applied_until_cleared(kind, size, expected):
@@ -85,7 +90,7 @@ def test_an_actuator_fault_changes_what_is_applied_until_cleared(kind, size, exp
     [
         ("levle", "bad", {}, "did you mean 'level'"),
         ("flow", "nan", {}, "unknown actuator fault"),
-        ("level", "lag", {"time_constant_s": 1}, "unknown sensor fault"),
+        ("level", "backlash", {"band": 1}, "unknown sensor fault"),
         ("level", "bias", {}, "needs `offset`"),
         ("level", "bad", {"std": 1}, "takes no `std`"),
     ],
@@ -106,6 +111,43 @@ def test_the_delays_of_the_rig_add_up():
     process.write({"flow": 1}, None, "a")
     assert [flow_at(process, 0.875), flow_at(process, 1)] == [0, 1]
     assert [level_at(process, 3), level_at(process, 5)] == pytest.approx([0, 2])
+
+
+def test_a_sensor_as_it_is_lags_and_is_offset_before_it_rounds():
+    process = filling(sensors={"level": {"lag_s": 2, "bias": 0.3, "quantization": 0.25}})
+    process.clear_faults()
+    assert [level_at(process, 0), level_at(process, 4)] == [0.25, 2.5]  # 2 + 2 / e² + 0.3 = 2.57
+
+
+def test_a_valve_with_backlash_loses_the_band_at_each_reversal():
+    process, flows = filling(actuators={"flow": {"backlash": 1, "bias": 0.25}}), []
+    for command in (1, 3, 2.5, 2, 1.5, 2):
+        process.write({"flow": command}, None, "a")
+        flows.append(flow_at(process, process.time_s + 1))
+    assert flows == [1.25, 2.75, 2.75, 2.75, 2.25, 2.25]
+
+
+def test_lag_and_quantization_pass_on_a_nan_and_recover():
+    process = filling()
+    inject(process, "level", "nan", for_s=1)
+    inject(process, "level", "lag", time_constant_s=0.01)
+    inject(process, "level", "quantization", resolution=1)
+    assert math.isnan(level_at(process, 0.5))
+    assert level_at(process, 2) == 2
+
+
+@pytest.mark.parametrize("key", ["sensors", "actuators"])
+def test_an_instrument_must_be_the_plants(key):
+    with pytest.raises(BadInputError, match=f"{key}: unknown"):
+        tank_setup(**{key: {"levle": {}}})
+
+
+def test_a_seed_keeps_its_draws_whatever_else_the_sensor_has():
+    process = Process(tank_setup(noise={"level": 1}, sensors={"level": {"bias": 10}}))
+    inject(process, "level", "noise", std=1)
+    _, *streams = np.random.SeedSequence([0, 0, 0]).spawn(3)
+    own, faults = (np.random.default_rng(stream).standard_normal() for stream in streams)
+    assert level_at(process, 0) == 10 + own + faults
 
 
 def test_noise_has_its_size_and_follows_the_seed():
@@ -152,6 +194,28 @@ def test_a_trip_latches_the_safe_inputs_past_a_stuck_actuator():
     assert process.trip_reason == "level rose above 2.01"
     process.reset_trip()
     assert (process.trip_reason, process.applied()["flow"]) == (None, -1)
+
+
+@pytest.mark.parametrize("cause", ["process", "watchdog"])
+@pytest.mark.parametrize(
+    ("kind", "size", "expected"), [("stuck", {}, 1), ("rate_limit", {"rate_per_s": 0.5}, 0)]
+)
+def test_a_fault_can_outlast_a_trip(cause, kind, size, expected):
+    process = filling(trips=[{"signal": "level", "above": 9.99}] if cause == "process" else [])
+    process.write({}, 0 if cause == "watchdog" else None, "a")
+    inject(process, "flow", kind, outlasts_trip=True, for_s=13, **size)
+    assert flow_at(process, 12) == expected
+    assert process.applied()["stirrer"] == 0
+    assert flow_at(process, 13) == -1
+
+
+def test_a_valve_that_sticks_during_a_trip_stays_where_the_trip_put_it():
+    process = filling(trips=[{"signal": "level", "above": 2.01}])
+    process.advance_to(3)
+    inject(process, "flow", "stuck", outlasts_trip=True)
+    process.reset_trip()
+    process.write({"flow": 2}, None, "a")
+    assert flow_at(process, 4) == -1
 
 
 @pytest.mark.parametrize("trip_lasts_s", [0.5, 3])
