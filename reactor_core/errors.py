@@ -23,6 +23,10 @@ class CheckFailedError(ReactorLoopError):
     """The input was understood, but a certificate, synthesis or expectation does not hold."""
 
 
+class NoLinearizationError(CheckFailedError):
+    """The plant hides its equations, so nothing linear can be said about it."""
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place`, such as a file or a key, in front of any of our errors raised inside."""

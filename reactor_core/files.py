@@ -77,8 +77,9 @@ class Schema(BaseModel):
     @classmethod
     def _suggest_nearest_key(cls, data: Any) -> Any:
         if isinstance(data, dict):
-            keys = [field.alias or name for name, field in cls.model_fields.items()]
-            require_known("key", data, keys)
+            keys = {field.alias or name: name for name, field in cls.model_fields.items()}
+            by_name = keys.values() if cls.model_config.get("validate_by_name") else ()
+            require_known("key", (key for key in data if key not in by_name), keys)
         return data
 
 

@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
 
-from reactor_core.errors import require_known
-from reactor_core.files import Schema, parse
-from reactor_core.numerics import Array, count_steps, rk4_step
+from reactor_core.errors import BadInputError, require_known
+from reactor_core.files import Schema, Vector, parse
+from reactor_core.numerics import Array, count_steps, jacobian, rk4_step
 from reactor_core.signals import Signal, Values, check_values, nominal_values
 
 
@@ -25,10 +25,30 @@ def parameter(nominal: float, unit: str, low: float, high: float, description: s
     )
 
 
+class Linearization(NamedTuple):
+    """`dx/dt = A x + B v`, `y = C x + D v`, in deviations and per `time_unit_s`.
+
+    Entry j of `v` is the input number `sources[j]`, as it was `delays_s[j]` earlier.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    sources: tuple[int, ...]
+    delays_s: tuple[float, ...]
+    time_unit_s: float = 1.0
+
+
 class Plant(Schema):
     """A model `dx/dt = rhs(x, u)`, `y = outputs(x)`. Its fields are its parameters.
 
     The vectors `x`, `u` and `y` are ordered as `states`, `inputs` and `measurements`.
+    Signals, time unit and step are read from the instance: class attributes are the short way
+    to give them, and a property serves where they depend on a field.
+
+    A plant never changes. One whose `x` is not its whole state, because it has a delay line or
+    runs in a foreign solver, keeps the rest in its own kind of `Simulation`.
     """
 
     time_unit_s: ClassVar[float] = 1.0
@@ -59,6 +79,23 @@ class Plant(Schema):
         for _ in range(steps):
             x = self.step(x, u, duration_s / steps)
         return x
+
+    def simulation(self, x: Array, u: Array) -> "Simulation":
+        """A fresh run from the state `x`, with `u` as its first input. Runs share nothing."""
+        return Simulation(self, x)
+
+    def linearization(self, x: Array, u: Array) -> Linearization:
+        """With its dead times. A plant that has none to give raises `NoLinearizationError`."""
+        scale, spans = self.state_scale(), np.array([signal.span for signal in self.inputs])
+        return Linearization(
+            A=jacobian(lambda x: self.rhs(x, u), x, scale),
+            B=jacobian(lambda u: self.rhs(x, u), u, spans),
+            C=jacobian(self.outputs, x, scale),
+            D=np.zeros((len(self.measurements), len(u))),
+            sources=tuple(range(len(u))),
+            delays_s=(0.0,) * len(u),
+            time_unit_s=self.time_unit_s,
+        )
 
     def nominal_state(self) -> Array:
         return np.array([signal.nominal for signal in self.states], dtype=np.float64)
@@ -106,3 +143,42 @@ class Plant(Schema):
         """A validated copy. Unlike `model_copy`, it keeps no cached property of the original."""
         require_known("parameter", changes, type(self).model_fields)
         return parse(type(self), {**self.model_dump(), **changes})
+
+
+class Simulation:
+    """One run of a plant. A plant with hidden state keeps it in a subclass."""
+
+    def __init__(self, plant: Plant, x: Array) -> None:
+        self.plant = plant
+        """Replace it by a copy `with_parameters` to change those from now on."""
+        self.x = x
+        """Replaced at each step, never changed in place."""
+
+    def step(self, u: Array, dt_s: float) -> None:
+        """Move on by at most `max_step_s`, with the input held."""
+        self.x = self.plant.step(self.x, u, dt_s)
+
+    def advance(self, u: Array, duration_s: float) -> None:
+        """Move on by any duration, with the input held."""
+        steps = count_steps(duration_s, self.plant.max_step_s)
+        for _ in range(steps):
+            self.step(u, duration_s / steps)
+
+    def outputs(self) -> Array:
+        """The true values of the measurements now."""
+        return self.plant.outputs(self.x)
+
+    def save(self) -> dict[str, Any]:
+        """A copy of the whole state, without the parameters, as JSON can hold it."""
+        return {"x": self.x.tolist()}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Go on, bit for bit, from what a run of the same plant saved; or change nothing."""
+        x = np.array(parse(_SavedState, {"x": saved.get("x")}).x, dtype=np.float64)
+        if x.shape != self.x.shape:
+            raise BadInputError(f"x: this plant has {len(self.x)} states, not {len(x)}")
+        self.x = x
+
+
+class _SavedState(Schema):
+    x: Vector

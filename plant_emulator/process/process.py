@@ -12,6 +12,7 @@ from plant_emulator.process.watchdog import Watchdog
 from reactor_core.errors import BadInputError
 from reactor_core.numerics import Array, count_steps
 from reactor_core.numerics.ramp import Ramp
+from reactor_core.plant import Plant
 from reactor_core.signals import (
     NO_READING,
     TIME_TOLERANCE_S,
@@ -28,9 +29,11 @@ class Process:
 
     def __init__(self, setup: PlantSetup) -> None:
         config = self._config = setup.config
-        self.plant = setup.plant
+        inputs = np.array(list(setup.start_inputs.values()), dtype=np.float64)
+        self.simulation = setup.plant.simulation(setup.start_state, inputs)
         self.time_s = 0.0
-        self.state = setup.start_state
+        self.state = self.simulation.x
+        """The last one that was finite."""
         self.commands = dict(setup.start_inputs)
         self.watchdog = Watchdog(config.watchdog_s)
         self.trip_reason: str | None = None
@@ -38,7 +41,7 @@ class Process:
         """Why the model could not be integrated further. From then on no reading is good."""
         self._ramps: dict[str, Ramp] = {}
         self._measurement_names = tuple(by_name(self.plant.measurements))
-        self._outputs: list[float] = self.plant.outputs(self.state).tolist()
+        self._outputs: list[float] = self.simulation.outputs().tolist()
         self._sensors = {
             name: SignalPath(value, config.sensor_stages(name), [config.seed, 0, i])
             for i, (name, value) in enumerate(self.true_values().items())
@@ -49,6 +52,11 @@ class Process:
             for i, (name, value) in enumerate(self.commands.items())
         }
         self._check_trips()
+
+    @property
+    def plant(self) -> Plant:
+        """With the parameters as they are now."""
+        return self.simulation.plant
 
     def true_values(self) -> dict[str, float]:
         """What perfect sensors would read."""
@@ -164,8 +172,8 @@ class Process:
 
     def _integrate(self, u: Array, dt_s: float) -> None:
         with np.errstate(all="ignore"):
-            state = self.plant.step(self.state, u, dt_s)
-            outputs = self.plant.outputs(state).tolist()
+            self.simulation.step(u, dt_s)
+            state, outputs = self.simulation.x, self.simulation.outputs().tolist()
         if not math.isfinite(sum(state.tolist()) + sum(outputs)):
             raise FloatingPointError("a state or an output is no longer finite")
         self.state, self._outputs = state, outputs
@@ -173,8 +181,8 @@ class Process:
     def _follow_ramps(self) -> None:
         if self._ramps:
             values = {name: ramp.at(self.time_s) for name, ramp in self._ramps.items()}
-            self.plant = self.plant.with_parameters(values)
-            self._outputs = self.plant.outputs(self.state).tolist()
+            self.simulation.plant = self.plant.with_parameters(values)
+            self._outputs = self.simulation.outputs().tolist()
             self._ramps = {n: ramp for n, ramp in self._ramps.items() if values[n] != ramp.target}
 
     def _check_trips(self) -> None:

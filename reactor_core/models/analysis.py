@@ -1,11 +1,11 @@
-"""Steady states and linearizations of any plant, from its `rhs` alone."""
+"""Steady states and linearizations of any plant."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from reactor_core.errors import CheckFailedError, located
-from reactor_core.numerics import Array, find_root, jacobian
+from reactor_core.numerics import Array, find_root
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
 
@@ -32,12 +32,19 @@ def measurement_index(plant: Plant, name: str) -> int:
 
 
 def linearize(plant: Plant, x: Array, u: Array) -> StateSpace:
-    scale = plant.state_scale()
-    return StateSpace(
-        A=jacobian(lambda x: plant.rhs(x, u), x, scale),
-        B=jacobian(lambda u: plant.rhs(x, u), u, input_scale(plant)),
-        C=jacobian(plant.outputs, x, scale),
-    )
+    """For methods that cannot allow for a dead time; the others ask `plant.linearization`."""
+    linear = plant.linearization(x, u)
+    if any(linear.delays_s):
+        raise CheckFailedError(
+            f"the model has a dead time of {max(linear.delays_s):g} s, and this method cannot "
+            'allow for one; use law = "pid", whose certificate does'
+        )
+    if linear.D.any():
+        raise CheckFailedError(
+            "an input of the model acts on a measurement at once, and this method cannot allow "
+            'for that; give the path a further lag, or use law = "pid"'
+        )
+    return StateSpace(linear.A, linear.B @ np.eye(len(u))[list(linear.sources)], linear.C)
 
 
 def steady_state(plant: Plant, u: Array, guess: Array | None = None) -> Array:

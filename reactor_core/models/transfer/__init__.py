@@ -1,0 +1,1 @@
+"""Plants made of gains, lags and dead times."""
