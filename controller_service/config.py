@@ -157,6 +157,8 @@ class LoopConfig(Schema):
     mode: RequestedMode = "auto"
     setpoints: dict[str, SetpointConfig] = Field(min_length=1)
     safe_outputs: dict[str, Number]
+    output_rate_per_s: dict[str, Positive] = Field(default_factory=dict)
+    """The fastest that a law may move an output. Manual and failsafe are not limited."""
     hold_limit_s: NonNegative
     resume_after_watchdog: bool = True
     reference_filter_s: Positive | None = None

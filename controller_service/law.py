@@ -6,7 +6,7 @@ simply not kept. They read no clock, and know nothing of modes or of bad measure
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from controller_service.design import Design
@@ -26,6 +26,8 @@ Options = Mapping[str, bool]
 _LONGEST_STEP_SAMPLES = 10
 Findings = dict[str, float]
 """Figures that the check of a certificate computed, by name."""
+Tuning = dict[str, dict[str, Any]]
+"""Gains by name, for each controlled measurement."""
 
 
 class LawError(ReactorLoopError):
@@ -47,6 +49,14 @@ class Sample:
 
     The loop always gives it. In a sample made by hand, None stands for the sample time.
     """
+    largest_moves: Values = field(default_factory=dict)
+    """How far each output with a rate limit may move. A law that asks more is started afresh."""
+
+    def reachable(self, output: str, value: float) -> float:
+        """The nearest to `value` that the output's rate limit allows in this step."""
+        if (move := self.largest_moves.get(output)) is None:
+            return value
+        return min(max(value, self.outputs[output] - move), self.outputs[output] + move)
 
 
 class Observer(ABC, Generic[StateT]):
@@ -97,6 +107,25 @@ class Law(ABC, Generic[GainsT, StateT]):
         """Recheck the certificate from the gains and the model, or raise `CheckFailedError`."""
         self.require_claim("none")
         return {}
+
+    @property
+    def optional_measurements(self) -> tuple[str, ...]:
+        """Those that the law can do without. While one is not good, a sample leaves it out."""
+        return ()
+
+    @property
+    def needed_measurements(self) -> tuple[str, ...]:
+        """The loop holds while one of these is not good."""
+        optional = self.optional_measurements
+        return tuple(name for name in self.design.needed_measurements if name not in optional)
+
+    def tuning(self) -> Tuning:
+        """The gains that an engineer may change while the law runs."""
+        return {}
+
+    def retuned_gains(self, changes: Tuning) -> GainsT:
+        """The gains with any of those of `tuning` replaced."""
+        raise BadInputError(f"the law {self.design.law!r} has no gains to tune")
 
     def options(self) -> Options:
         """What an operator may switch, with the defaults."""

@@ -54,6 +54,8 @@ def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDe
     with located("safe_outputs"):
         _require_same("output", config.safe_outputs, outputs)
         check_values("output", config.safe_outputs, outputs.values())
+    with located("output_rate_per_s"):
+        require_known("output", config.output_rate_per_s, outputs)
     with located("setpoints"):
         setpoints = _setpoint_signals(config, measurements)
     if config.tags:
@@ -135,7 +137,8 @@ def _check_fit(loaded: LoadedDesign, setup: LoopSetup) -> None:
     design, model = loaded.design, loaded.law.model
     _require_same("set-point", design.setpoints, setup.setpoints)
     _require_same("output", design.outputs, setup.outputs)
-    require_known("measurement", design.needed_measurements, setup.measurements)
+    read = (*design.needed_measurements, *loaded.law.optional_measurements)
+    require_known("measurement", read, setup.measurements)
     for name, limits in design.outputs.items():
         for limit in limits:
             setup.outputs[name].check(limit)

@@ -42,6 +42,7 @@ class ActiveLaw:
         self._designed_sha256 = digest(designed.design.gains)
         self._law = designed
         self._outputs = tuple(designed.design.outputs)
+        self.needed_measurements = designed.needed_measurements
         self._learned: Learned | None = None
         self._state: Any = None
         self.is_engaged = False

@@ -62,7 +62,7 @@ def alarm_definitions(setup: LoopSetup) -> dict[str, AlarmDefinition]:
 
 
 def _bad_measurements(setup: LoopSetup) -> list[AlarmDefinition]:
-    needed = {name for each in setup.designs.values() for name in each.design.needed_measurements}
+    needed = {name for each in setup.designs.values() for name in each.law.needed_measurements}
     return [
         AlarmDefinition(
             f"{name}_bad",

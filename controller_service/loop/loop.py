@@ -303,7 +303,7 @@ class Loop:
         elapsed_s: float,
         connected_s: float,
     ) -> tuple[Mode, str | None]:
-        needed = self.design.needed_measurements
+        needed = self._law.needed_measurements
         causes = [f"{name} is {readings[name].quality}" for name in needed if name not in good]
         unusable = ", ".join(causes + [f"the tag {key} is bad" for key in scan.unreadable])
         is_wanted = self._settings.mode == "auto" and scan.is_remote
@@ -334,6 +334,10 @@ class Loop:
             return Mode.AUTO, "the outputs are held while the observer warms up"
         if not is_sample:
             return Mode.AUTO, None
+        elapsed_s = self._since_last_step_s(scan.time_s)
+        # Time in which the outputs stood still earns no larger move.
+        moving_s = min(elapsed_s, self.design.sample_time_s)
+        moves = {n: rate * moving_s for n, rate in self.setup.config.output_rate_per_s.items()}
         # Copies, so that a law which changes its arguments changes nothing of ours.
         sample = Sample(
             setpoints={name: path.filtered for name, path in self._paths.items()},
@@ -341,7 +345,8 @@ class Loop:
             estimates=dict(estimation.estimates) if estimation else {},
             outputs=self._commands(),
             options=dict(self._options),
-            elapsed_s=self._since_last_step_s(scan.time_s),
+            elapsed_s=elapsed_s,
+            largest_moves=dict(moves),
         )
         try:
             demands = self._law.step(sample, self._start is not None and self._start.nominal_law)
@@ -353,6 +358,8 @@ class Loop:
             wanted = allowed = min(max(demands[name], low), high)
             if scan.watchdog_tripped or not actuator.is_following:
                 allowed = min(max(actuator.near_read_back(wanted), low), high)
+            if (move := moves.get(name)) is not None:
+                allowed = min(max(allowed, actuator.command - move), actuator.command + move)
             if allowed != wanted:
                 self._law.disengage()  # it knows nothing of this limit, and would wind up
             actuator.move(allowed)

@@ -13,8 +13,9 @@ from reactorloop.rigs import find_rig
 KP, TI_S, DT_S, LIMITS = 2.0, 8.0, 0.5, (-1.0, 1.0)
 
 
-def pid(measurements=("y",), outputs=("u",), td_s=0.0, **settings):
-    loops = [{"measurement": name, "kp": KP, "ti_s": TI_S, "td_s": td_s} for name in measurements]
+def pid(measurements=("y",), outputs=("u",), td_s=0.0, loop=None, **settings):
+    gains = {"kp": KP, "ti_s": TI_S, "td_s": td_s, **(loop or {})}
+    loops = [{"measurement": name, **gains} for name in measurements]
     specification = Specification(
         law="pid",
         sample_time_s=DT_S,
@@ -87,8 +88,20 @@ def test_the_output_leaves_a_long_saturation_when_the_error_turns(tracking_s):
     assert outputs[-1] < 1
 
 
-def test_the_linearization_is_that_of_the_step():
-    law = pid(("y1", "y2"), ("u1", "u2"), td_s=2.0, decoupler=[[1, -0.5], [0.25, 1]], tracking_s=4)
+@pytest.mark.parametrize(
+    "loop",
+    [
+        {},
+        {"ti_s": None},
+        {"filter_s": 3, "setpoint_weight": 0.5},
+        {"feedforward": [{"measurement": "y2", "gain": -3}]},
+        {"feedforward": [{"measurement": "y2", "gain": 2, "lead_s": 3, "delay_s": 0.2}]},
+        {"feedforward": [{"measurement": "y1", "gain": 2, "lag_s": 2, "delay_s": 1.6}]},
+    ],
+)
+def test_the_linearization_is_that_of_the_step(loop):
+    decoupler = [[1, -0.5], [0.25, 1]]
+    law = pid(("y1", "y2"), ("u1", "u2"), 2.0, loop, decoupler=decoupler, tracking_s=4)
     measurements = np.random.default_rng(0).normal(0, 0.005, (40, 2))
     A, B, C, D = law.linearized()
     x = np.zeros(len(A))

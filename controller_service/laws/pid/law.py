@@ -1,40 +1,80 @@
 """PID in incremental form, with the derivative on the measurement."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from operator import mul
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 from scipy.linalg import block_diag
 
 from controller_service.design import Design
-from controller_service.law import Findings, Law, Sample
+from controller_service.law import Findings, Law, Sample, Tuning
+from controller_service.laws.pid.feedforward import (
+    LONGEST_DELAY_SAMPLES,
+    Feedforward,
+    FeedforwardState,
+)
+from controller_service.laws.pid.split import SplitPart, SplitRange
 from controller_service.toolbox.matrices import require_shape
 from controller_service.toolbox.sample_time import require_sample_time
 from controller_service.toolbox.sampled import Discrete, check_local_stability
-from reactor_core.errors import BadInputError
-from reactor_core.files import Matrix, NonNegative, Number, Positive, Schema
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.files import Matrix, NonNegative, Number, Positive, Schema, parse
+from reactor_core.numerics import Array
 from reactor_core.plant import Plant
-from reactor_core.signals import Values
+from reactor_core.signals import Values, by_name
 
-# Left out of a design file unless it is set.
-_OptionalTime = Annotated[Positive | None, Field(exclude_if=lambda value: value is None)]
+# Left out of a design file unless they are set, so that older designs keep their digests.
+_IF_SET = Field(exclude_if=lambda value: not value)
+_OptionalTime = Annotated[Positive | None, _IF_SET]
+
+_FIXED = ("measurement", "split")
+"""The keys of a loop that say what it is joined to, and so cannot be tuned."""
+_SHORTEST_FADE_SAMPLES = 20
 
 
 class PidLoop(Schema):
-    """`kp (e + ∫e dt / ti − td dy/dt)`, with `e` the set-point minus the measurement `y`."""
+    """`kp (b r − y + ∫(r − y) dt / ti − td dy/dt)`, for the set-point `r` and measurement `y`."""
 
     measurement: str
     kp: Number
-    ti_s: Positive
+    ti_s: _OptionalTime = None
+    """Without it there is no integral action."""
     td_s: NonNegative = 0.0
     filter_ratio: Positive = 10.0
     """The derivative is filtered with the time constant `td_s / filter_ratio`."""
+    setpoint_weight: Annotated[NonNegative, Field(exclude_if=lambda value: value == 1)] = 1.0
+    filter_s: Annotated[NonNegative, _IF_SET] = 0.0
+    deadband: Annotated[NonNegative, _IF_SET] = 0.0
+    feedforward: Annotated[tuple[Feedforward, ...], _IF_SET] = Field(default=(), max_length=16)
+    split: Annotated[tuple[SplitPart, ...], _IF_SET] = ()
 
     def derivative_filter(self, dt_s: float) -> tuple[float, float]:
         """The pole and the gain in `D[k] = pole D[k-1] − gain (y[k] − y[k-1])`."""
         filter_s = self.td_s / self.filter_ratio
         return filter_s / (filter_s + dt_s), self.kp * self.td_s / (filter_s + dt_s)
+
+    def ignored(self, error: float) -> float:
+        """The part of an error that lies within the deadband."""
+        return min(max(error, -self.deadband), self.deadband)
+
+    def linearized(self, dt_s: float) -> Discrete:
+        """From the measurement to the demand, outside the deadband.
+
+        The states are the integral, the derivative's filter and the measurement's, if it has them.
+        """
+        pole, gain = self.derivative_filter(dt_s)
+        ki = self.kp * dt_s / self.ti_s if self.ti_s else 0.0
+        kept = slice(0 if self.ti_s else 1, None)
+        A, B = np.diag([1.0, pole])[kept, kept], np.array([[-ki], [gain * (1 - pole)]])[kept]
+        C, D = np.ones((1, len(A))), np.array([[-self.kp - ki - gain]])
+        if not self.filter_s:
+            return Discrete(A, B, C, D)
+        old = self.filter_s / (self.filter_s + dt_s)
+        A = np.block([[A, B * old], [np.zeros((1, len(A))), old]])
+        return Discrete(A, np.vstack([B, [1]]) * (1 - old), np.hstack([C, D * old]), D * (1 - old))
 
 
 class PidGains(Schema):
@@ -53,12 +93,31 @@ class _Memory(NamedTuple):
     error: float
     measurement: float
     derivative: float
+    feedforward: tuple[FeedforwardState | None, ...]
+
+
+class _Terms(NamedTuple):
+    passing: float
+    """The proportional and derivative terms, which pass when the error does."""
+    change: float
+    """Of all terms but the integral."""
+    integral: float
+    """This step's addition to it."""
+
+
+class _SplitState(NamedTuple):
+    demand: float
+    excess: float
+    offsets: Values
+    """Of the outputs from their curves, at entry."""
+    age_s: float
 
 
 class PidState(NamedTuple):
     loops: tuple[_Memory, ...]
     excess: Values
     """By how much the last demand on each output was beyond its limit."""
+    splits: Mapping[int, _SplitState] = {}
 
 
 class Pid(Law[PidGains, PidState]):
@@ -66,86 +125,227 @@ class Pid(Law[PidGains, PidState]):
 
     def __init__(self, design: Design, gains: PidGains, model: Plant | None) -> None:
         super().__init__(design, gains, model)
-        if tuple(loop.measurement for loop in gains.loops) != design.needed_measurements:
+        dt_s = design.sample_time_s
+        terms = [term for loop in gains.loops for term in loop.feedforward]
+        self._fed_forward = tuple(dict.fromkeys(term.measurement for term in terms))
+        if tuple(loop.measurement for loop in gains.loops) != tuple(design.setpoints):
             wanted = ", ".join(design.setpoints)
             raise BadInputError(f"loops: need one for each set-point, in its order: {wanted}")
-        loops, outputs = len(gains.loops), len(design.outputs)
-        self._decoupler = gains.decoupler or np.eye(loops).tolist()
-        require_shape("decoupler", self._decoupler, outputs, loops)
-        dt_s = design.sample_time_s
+        if any(term.delay_s > LONGEST_DELAY_SAMPLES * dt_s for term in terms):
+            raise BadInputError(
+                f"feedforward: delay_s may be at most {LONGEST_DELAY_SAMPLES} samples, "
+                f"{LONGEST_DELAY_SAMPLES * dt_s:g} s"
+            )
+        with located("split"):
+            self._splits = {
+                index: SplitRange(loop.split, design.outputs)
+                for index, loop in enumerate(gains.loops)
+                if loop.split
+            }
+        self._rows = self._pair_outputs()
+        """For each output that is in no split range, its share of each loop's demand."""
         require_sample_time(design, gains.max_sample_time_s)
         if (tracking_s := gains.tracking_s or dt_s) < dt_s:
             raise BadInputError(
                 f"tracking_s: must be at least the sample time, {dt_s:g} s, not {tracking_s:g} s"
             )
 
+    def _pair_outputs(self) -> dict[str, Sequence[float]]:
+        loops, outputs = self.gains.loops, list(self.design.outputs)
+        if not self._splits:
+            decoupler = self.gains.decoupler or np.eye(len(loops)).tolist()
+            require_shape("decoupler", decoupler, len(outputs), len(loops))
+            return dict(zip(outputs, decoupler, strict=True))
+        if self.gains.decoupler:
+            raise BadInputError("split: it cannot be combined with a decoupler")
+        taken = [part.output for loop in loops for part in loop.split]
+        free = [name for name in outputs if name not in taken]
+        rows = np.delete(np.eye(len(loops)), list(self._splits), axis=0).tolist()
+        if len(set(taken)) < len(taken) or len(free) != len(rows):
+            raise BadInputError(
+                f"split: each of {', '.join(outputs)} must be driven once: by one part of a "
+                "split, or by a loop that has none"
+            )
+        return dict(zip(free, rows, strict=True))
+
+    @property
+    def optional_measurements(self) -> tuple[str, ...]:
+        read = dict.fromkeys([*self.design.measurements, *self._fed_forward])
+        return tuple(name for name in read if name not in self.design.setpoints)
+
+    def tuning(self) -> Tuning:
+        keys = [key for key in PidLoop.model_fields if key not in _FIXED]
+        return {
+            loop.measurement: {key: getattr(loop, key) for key in keys}
+            | {"feedforward": [term.model_dump() for term in loop.feedforward]}
+            for loop in self.gains.loops
+        }
+
+    def retuned_gains(self, changes: Tuning) -> PidGains:
+        present, loops = self.tuning(), []
+        require_known("measurement", changes, present)
+        for loop in self.gains.loops:
+            own: Mapping[str, Any] = changes.get(loop.measurement, {})
+            with located(loop.measurement):
+                require_known("gain", own, present[loop.measurement])
+                loops.append(parse(PidLoop, {**dict(loop), **own}))
+        return self.gains.model_copy(update={"loops": tuple(loops)})
+
+    def share(self, measurement: str, output: str) -> float:
+        """By how much an output moves for one unit of the demand of this measurement's loop."""
+        index = list(self.design.setpoints).index(measurement)
+        if output in self._rows:
+            return self._rows[output][index]
+        return sum(part.slope for part in self.gains.loops[index].split if part.output == output)
+
     def start(self, sample: Sample) -> PidState:
-        measured = {name: sample.measurements[name] for name in self.design.setpoints}
-        loops = tuple(_Memory(sample.setpoints[name] - y, y, 0.0) for name, y in measured.items())
-        return PidState(loops, dict.fromkeys(self.design.outputs, 0.0))
+        loops = []
+        for loop in self.gains.loops:
+            r, y = sample.setpoints[loop.measurement], sample.measurements[loop.measurement]
+            fed = tuple(
+                term.step(None, sample.measurements.get(term.measurement), 0.0)[0]
+                for term in loop.feedforward
+            )
+            loops.append(_Memory(r - y - loop.ignored(r - y), y, 0.0, fed))
+        splits = {}
+        for index, split in self._splits.items():
+            demand = split.demand_for(sample.outputs)
+            offsets = {n: sample.outputs[n] - value for n, value in split.outputs(demand).items()}
+            splits[index] = _SplitState(demand, 0.0, offsets, 0.0)
+        return PidState(tuple(loops), dict.fromkeys(self._rows, 0.0), splits)
 
     def step(self, state: PidState, sample: Sample) -> tuple[PidState, Values]:
-        dt_s = self.design.sample_time_s
-        elapsed_s, interval_s = sample.elapsed_s or dt_s, self.interval_s(sample)
-        memories, terms = [], []
-        for loop, last in zip(self.gains.loops, state.loops, strict=True):
-            y = sample.measurements[loop.measurement]
-            error = sample.setpoints[loop.measurement] - y
-            pole, gain = loop.derivative_filter(elapsed_s)
-            derivative = pole * last.derivative - gain * (y - last.measurement)
-            # Over more than its own time in one step, the integral would make a fast loop swing.
-            integral = loop.kp * min(interval_s, max(loop.ti_s, dt_s)) / loop.ti_s * error
-            passing = loop.kp * error + derivative
-            terms.append((passing, passing - loop.kp * last.error - last.derivative, integral))
-            memories.append(_Memory(error, y, derivative))
-        outputs, excess = {}, {}
-        for name, row in zip(self.design.outputs, self._decoupler, strict=True):
-            passing, change, integral = (
-                sum(map(mul, row, term)) for term in zip(*terms, strict=True)
+        loops = self.gains.loops
+        stepped = [self._step_loop(*each, sample) for each in zip(loops, state.loops, strict=True)]
+        memories, terms = zip(*stepped, strict=True)
+        outputs, excess, splits = {}, {}, {}
+        for name, row in self._rows.items():
+            mixed = _Terms(*(sum(map(mul, row, term)) for term in zip(*terms, strict=True)))
+            low, high = (sample.reachable(name, limit) for limit in self.design.outputs[name])
+            outputs[name], excess[name] = self._limit_demand(
+                sample.outputs[name],
+                state.excess[name],
+                mixed,
+                (low, high),
+                [loop for loop, share in zip(loops, row, strict=True) if share],
+                sample,
             )
-            start = sample.outputs[name] + change
-            if (tracking_s := self.gains.tracking_s) is None:
-                outputs[name], excess[name] = self._stop_integral(
-                    name, start + state.excess[name], integral, passing
-                )
-            else:
-                demand = start + integral + max(1 - interval_s / tracking_s, 0) * state.excess[name]
-                outputs[name] = self.limit(name, demand)
-                excess[name] = demand - outputs[name]
-        return PidState(tuple(memories), excess), outputs
+        for index, last in state.splits.items():
+            splits[index], values = self._step_split(index, last, terms[index], sample)
+            outputs |= values
+        ordered = {name: outputs[name] for name in self.design.outputs}
+        return PidState(memories, excess, splits), ordered
 
-    def _stop_integral(
-        self, output: str, demand: float, integral: float, passing: float
+    def _step_loop(self, loop: PidLoop, last: _Memory, sample: Sample) -> tuple[_Memory, _Terms]:
+        dt_s = self.design.sample_time_s
+        elapsed_s = sample.elapsed_s or dt_s
+        r, y = sample.setpoints[loop.measurement], sample.measurements[loop.measurement]
+        y += (last.measurement - y) * loop.filter_s / (loop.filter_s + elapsed_s)
+        error = r - y - loop.ignored(r - y)
+        # The error's change has two causes. Neither counts while it is within the deadband.
+        ignored = loop.ignored(r - last.measurement)
+        by_measurement = y - last.measurement + (loop.ignored(r - y) - ignored)
+        by_setpoint = r - last.measurement - ignored - last.error
+        pole, gain = loop.derivative_filter(elapsed_s)
+        derivative = pole * last.derivative - gain * by_measurement
+        passing = loop.kp * error + derivative
+        change = passing - loop.kp * last.error - last.derivative
+        change -= loop.kp * (1 - loop.setpoint_weight) * by_setpoint
+        fed = []
+        for term, before in zip(loop.feedforward, last.feedforward, strict=True):
+            after, move = term.step(before, sample.measurements.get(term.measurement), elapsed_s)
+            fed.append(after)
+            change += move
+        integral = 0.0
+        if ti_s := loop.ti_s:
+            # Over more than its own time in one step, the integral would make a fast loop swing.
+            integral = loop.kp * min(self.interval_s(sample), max(ti_s, dt_s)) / ti_s * error
+        return _Memory(error, y, derivative, tuple(fed)), _Terms(passing, change, integral)
+
+    def _step_split(
+        self, index: int, last: _SplitState, terms: _Terms, sample: Sample
+    ) -> tuple[_SplitState, dict[str, float]]:
+        """Outputs that were off their curves at entry come onto them within the integral time."""
+        loop, split = self.gains.loops[index], self._splits[index]
+        bounds = split.bounds(last.demand, sample.largest_moves)
+        demand, excess = self._limit_demand(last.demand, last.excess, terms, bounds, [loop], sample)
+        fade_s = max(loop.ti_s or 0.0, _SHORTEST_FADE_SAMPLES * self.design.sample_time_s)
+        left = max(1 - last.age_s / fade_s, 0.0)
+        outputs = {
+            name: sample.reachable(name, self.limit(name, value + left * last.offsets[name]))
+            for name, value in split.outputs(demand).items()
+        }
+        age_s = last.age_s + self.interval_s(sample)
+        return _SplitState(demand, excess, last.offsets, age_s), outputs
+
+    def _limit_demand(
+        self,
+        last: float,
+        excess: float,
+        terms: _Terms,
+        bounds: tuple[float, float],
+        loops: Sequence[PidLoop],
+        sample: Sample,
     ) -> tuple[float, float]:
-        """Conditional integration: the output and its excess, for a demand without the integral.
-
-        `passing` is the sum of the proportional and derivative terms. They will take back what
-        they have asked for beyond a limit, so to drop it would shift the output for good.
-        """
-        low, high = self.design.outputs[output]
+        """Anti-windup: the next command within its bounds, and the demand's excess over it."""
+        (low, high), (passing, change, integral) = bounds, terms
+        integrates = all(loop.ti_s for loop in loops)
+        if integrates and (tracking_s := self.gains.tracking_s):
+            kept = max(1 - self.interval_s(sample) / tracking_s, 0)
+            demand = last + change + integral + kept * excess
+            limited = min(max(demand, low), high)
+            return limited, demand - limited
+        # The other terms will take back what they have asked for beyond a limit, so to drop it
+        # would shift the output for good.
+        is_plain = integrates and not (sample.largest_moves or any(e.feedforward for e in loops))
+        demand = (last if is_plain else min(max(last, low), high)) + change + excess
         demand = min(max(demand + integral, min(low, demand)), max(high, demand))
-        limited = self.limit(output, demand)
-        return limited, min(max(demand - limited, min(passing, 0)), max(passing, 0))
+        limited = min(max(demand, low), high)
+        if is_plain:  # nothing but the passing terms can then be owed
+            return limited, min(max(demand - limited, min(passing, 0)), max(passing, 0))
+        return limited, demand - limited
 
     def verify(self) -> Findings:
         if self.model is None:
             return super().verify()
         self.require_claim("sampled_local_stability")
-        controller = self.linearized()
-        return check_local_stability(self.design, self.model, lambda _: controller)
+        found = [self._verify(self.model, mixing) for mixing in self._mixings()]
+        return {key: max(each[key] for each in found) for key in found[0]}
+
+    def _verify(self, model: Plant, mixing: Array) -> Findings:
+        modelled = [name for name in self._fed_forward if name in by_name(model.measurements)]
+        design = self.design.model_copy(update={"measurements": tuple(modelled)})
+        controller = self._linearized(design.needed_measurements, mixing)
+        return check_local_stability(design, model, lambda _: controller)
+
+    def _mixings(self) -> Iterator[Array]:
+        """From the loops' demands to the outputs, in each stretch of the split ranges."""
+        count = len(self.gains.loops)
+        for stretches in product(*(split.stretches() for split in self._splits.values())):
+            rows = dict(self._rows)
+            for index, slopes in zip(self._splits, stretches, strict=True):
+                rows |= {n: (slope * np.eye(count)[index]).tolist() for n, slope in slopes.items()}
+            yield np.array([rows.get(name, [0.0] * count) for name in self.design.outputs])
 
     def linearized(self) -> Discrete:
-        """From measurements to outputs. Each loop has two states: its integral and its filter."""
+        """From `design.needed_measurements` to the outputs; of a split, in its first stretch."""
+        return self._linearized(self.design.needed_measurements, next(self._mixings()))
+
+    def _linearized(self, measured: Sequence[str], mixing: Array) -> Discrete:
         dt_s = self.design.sample_time_s
-        blocks = []
-        for loop in self.gains.loops:
-            pole, gain = loop.derivative_filter(dt_s)
-            ki = loop.kp * dt_s / loop.ti_s
-            A, B = [[1, 0], [0, pole]], [[-ki], [gain * (1 - pole)]]
-            blocks.append((A, B, [[1, 1]], [[-loop.kp - ki - gain]]))
+        paths = [
+            (index, measured.index(loop.measurement), loop.linearized(dt_s))
+            for index, loop in enumerate(self.gains.loops)
+        ] + [
+            (index, measured.index(term.measurement), term.linearized(dt_s))
+            for index, loop in enumerate(self.gains.loops)
+            for term in loop.feedforward
+            if term.measurement in measured
+        ]
+        loops, sources, blocks = zip(*paths, strict=True)
         a, b, c, d = (np.asarray(block_diag(*part)) for part in zip(*blocks, strict=True))
-        decoupler = np.array(self._decoupler)
-        return Discrete(a, b, decoupler @ c, decoupler @ d)
+        spread, gather = np.eye(len(measured))[list(sources)], mixing[:, list(loops)]
+        return Discrete(a, b @ spread, gather @ c, gather @ d @ spread)
 
 
 LAW = Pid
