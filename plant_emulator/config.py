@@ -144,10 +144,12 @@ class PlantSetup:
     plant: Plant
     start_state: Array
     start_inputs: dict[str, float]
+    folder: Path | None = None
+    """The rig's."""
 
 
 def set_up_plant(config: PlantConfig, folder: Path | None = None) -> PlantSetup:
-    return _checked(config, build_plant(config.model, config.parameters, folder))
+    return _checked(config, build_plant(config.model, config.parameters, folder), folder)
 
 
 def start_anew(setup: PlantSetup, start: RunStart) -> PlantSetup:
@@ -169,10 +171,10 @@ def start_anew(setup: PlantSetup, start: RunStart) -> PlantSetup:
     with located("start.parameters"):
         require_known("parameter", start.parameters, type(setup.plant).model_fields)
         plant = parse(type(setup.plant), config.parameters)
-    return _checked(config, plant)
+    return _checked(config, plant, setup.folder)
 
 
-def _checked(config: PlantConfig, plant: Plant) -> PlantSetup:
+def _checked(config: PlantConfig, plant: Plant, folder: Path | None) -> PlantSetup:
     with located("noise"):
         require_known("measurement", config.noise, by_name(plant.measurements))
     with located("sensors"):
@@ -189,7 +191,8 @@ def _checked(config: PlantConfig, plant: Plant) -> PlantSetup:
     with located("start"):
         check_values("input", config.start.inputs, plant.inputs)
         state = _start_state(plant, config.start.state)
-    return PlantSetup(config, plant, state, nominal_values(plant.inputs) | config.start.inputs)
+    inputs = nominal_values(plant.inputs) | config.start.inputs
+    return PlantSetup(config, plant, state, inputs, folder)
 
 
 def load_plant(rig_folder: Path) -> PlantSetup:

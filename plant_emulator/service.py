@@ -6,11 +6,15 @@ import time
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator
 from contextlib import asynccontextmanager
+from datetime import UTC, datetime
 from fractions import Fraction
 
 from plant_emulator.config import MAX_SPEED, MIN_SPEED, PlantSetup, RunStart, start_anew
+from plant_emulator.description import PlantDescription
+from plant_emulator.journal import Intervention, Journal, JournalEntry, RunStory, story_of
 from plant_emulator.process.process import Process
 from plant_emulator.process.watchdog import WriteRefusedError
+from plant_emulator.snapshot import SavedRun, model_digest, read_snapshot, write_snapshot
 from reactor_core.errors import BadInputError, require_known
 from reactor_core.signals import Values, by_name, check_values, nominal_values
 
@@ -50,8 +54,10 @@ class LiveProcess:
         self._changing = asyncio.Lock()
         """Only a long step holds this across a wait. Changes queue up behind it, and reads see
         the instant before it, since reading the sensors would draw noise."""
-        self._troubles: list[str] = []
         self._last_refusal = ""
+        self.description = PlantDescription.of(setup)
+        self.journal = Journal()
+        self._caller: Hashable | None = None
         self.reset()
 
     @property
@@ -69,12 +75,14 @@ class LiveProcess:
             await self._show()
 
     @asynccontextmanager
-    async def change(self) -> AsyncIterator[None]:
+    async def change(self, caller: Hashable | None = None) -> AsyncIterator[None]:
         """Around a write or a command: it acts on the present, and every face shows the result."""
         async with self._changing:
             self.catch_up()
             if self.process.watchdog.tripped:
                 await self._show()  # a write may clear a trip that nobody has seen
+            self.log_troubles()
+            self._caller = caller
             yield
             await self._show()
 
@@ -85,17 +93,85 @@ class LiveProcess:
 
     def reset(self, start: RunStart | None = None) -> None:
         """Begin a new run, at the same speed and paused if this one was."""
-        setup = self._setup
-        if start is not None:
-            # The model's other fields, such as the size of a grid, are not a client's to change.
-            require_known("parameter", start.parameters, by_name(setup.plant.parameter_signals()))
-            setup = start_anew(setup, start)
-        self.process = Process(setup)
+        setup = self._setup if start is None else self._setup_for(start)
+        chance = {"seed": setup.config.seed, "noise": setup.config.noise}
+        start = (start or RunStart()).model_copy(update=chance)
+        self._begin(Process(setup), start, Fraction())
+        self.note("A new run begins", story=RunStory(start=start))
+
+    def save(self) -> str:
+        story = story_of(self.journal, self.run_id)
+        run = SavedRun(
+            model=self._setup.config.model,
+            model_sha256=model_digest(self._setup),
+            start=self._start,
+            interventions=story and story.interventions,
+            stepped_to_s=self._stepped_to_s.as_integer_ratio(),
+            process=self.process.save(),
+        )
+        return write_snapshot(run)
+
+    def restore(self, snapshot: str) -> None:
+        """Begin a new run where the snapshot was saved, or raise and change nothing."""
+        run = read_snapshot(snapshot)
+        run.require_model(self._setup)
+        try:
+            process = Process(self._setup_for(run.start))
+            process.restore(run.process)
+            stepped_to_s = Fraction(*run.stepped_to_s)
+        except (ValueError, LookupError, ArithmeticError) as error:
+            raise BadInputError(f"it does not fit this plant: {error}") from None
+        self._begin(process, run.start, stepped_to_s)
+        story = None
+        if run.interventions is not None:
+            story = RunStory(start=run.start, interventions=run.interventions)
+        self.note("A new run begins from a snapshot", story=story)
+
+    def _setup_for(self, start: RunStart) -> PlantSetup:
+        # The model's other fields, such as the size of a grid, are not a client's to change.
+        require_known("parameter", start.parameters, by_name(self._setup.plant.parameter_signals()))
+        return start_anew(self._setup, start)
+
+    def _begin(self, process: Process, start: RunStart, stepped_to_s: Fraction) -> None:
+        if self.journal.length:
+            self.note("The run ends")
+        self.process, self._start, self._stepped_to_s = process, start, stepped_to_s
         self.run_id = uuid.uuid4().hex
         self.lag_wall_s = 0.0
-        self._stepped_to_s = Fraction()
+        self._troubles: list[str] = []
+        self.last_write: tuple[Hashable, float] | None = None
+        """Who last wrote inputs in this run, and when."""
         self._began_wall_s = self._ended_wall_s = self._clock()
         self._set_origin()
+
+    def note(
+        self,
+        text: str,
+        intervention: Intervention | None = None,
+        story: RunStory | None = None,
+    ) -> None:
+        """Tell the log and the journal what the caller of this change has done."""
+        _log.info("%s (plant time %.6g s)", text, self.process.time_s)
+        self._enter(text, self._caller, intervention, story)
+
+    def _enter(
+        self,
+        text: str,
+        who: Hashable | None = None,
+        intervention: Intervention | None = None,
+        story: RunStory | None = None,
+    ) -> None:
+        entry = JournalEntry(
+            number=self.journal.length,
+            utc=datetime.now(UTC),
+            run=self.run_id,
+            time_s=self.process.time_s,
+            text=text,
+            who=None if who is None else str(who),
+            intervention=intervention,
+            story=story,
+        )
+        self.journal.add(entry)
 
     def write(
         self,
@@ -116,8 +192,14 @@ class LiveProcess:
         except (WriteRefusedError, BadInputError) as error:
             self.log_refusal(writer, str(error))
             raise
-        if parameters:
-            self.process.set_parameters(parameters)
+        time_s = self.process.time_s
+        if inputs:
+            self.last_write = (writer, time_s)
+        # A client that writes the same values at every cycle must not fill the journal.
+        if changes := {n: v for n, v in parameters.items() if not self.process.rests_at(n, v)}:
+            self.process.set_parameters(changes)
+            text = "Set " + ", ".join(f"{name} to {value:g}" for name, value in changes.items())
+            self._enter(text, writer, Intervention(at_s=time_s, parameters=changes))
         self.setpoints.update(setpoints or {})
 
     def log_refusal(self, writer: Hashable, reason: str) -> None:
@@ -139,6 +221,7 @@ class LiveProcess:
         for trouble in troubles:
             if trouble not in self._troubles:
                 _log.warning("%s (plant time %.6g s)", trouble, process.time_s)
+                self._enter(trouble)
         self._troubles = troubles
 
     def set_pace(self, *, speed: float | None = None, paused: bool | None = None) -> None:

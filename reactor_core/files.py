@@ -124,23 +124,34 @@ def read_text(path: Path) -> str:
         raise BadInputError(f"{quote(str(path))} cannot be the name of a file") from None
     if len(raw) > MAX_FILE_BYTES:
         raise BadInputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    with located(path):
+        return decode_text(raw)
+
+
+def decode_text(raw: bytes) -> str:
     try:
         text: str = webencodings.decode(raw, "utf-8", errors="strict")[0]
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
-        raise BadInputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+        raise BadInputError(f"line {line} is not UTF-8; save the file as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _load(schema: type[SchemaT], path: Path, syntax: str, loads: Callable[[str], Any]) -> SchemaT:
     text = read_text(path)
     with located(path):
-        try:
-            data = loads(text)
-        except (ValueError, RecursionError) as error:
-            raise BadInputError(f"not valid {syntax}: {error}{_line_at(error, text)}") from None
-        _check_nesting(data)
-        return parse(schema, data)
+        return _parse_text(schema, text, syntax, loads)
+
+
+def _parse_text(
+    schema: type[SchemaT], text: str, syntax: str, loads: Callable[[str], Any]
+) -> SchemaT:
+    try:
+        data = loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadInputError(f"not valid {syntax}: {error}{_line_at(error, text)}") from None
+    _check_nesting(data)
+    return parse(schema, data)
 
 
 def _check_nesting(data: object, depth: int = 0) -> None:
@@ -165,6 +176,10 @@ def load_toml(schema: type[SchemaT], path: Path) -> SchemaT:
 
 def load_json(schema: type[SchemaT], path: Path) -> SchemaT:
     return _load(schema, path, "JSON", json.loads)
+
+
+def parse_json(schema: type[SchemaT], text: str) -> SchemaT:
+    return _parse_text(schema, text, "JSON", json.loads)
 
 
 def files_by_name(folder: Path, suffix: str) -> dict[str, Path]:

@@ -1,5 +1,6 @@
 """The tags and methods of the emulator, derived from a plant's signals."""
 
+from plant_emulator.snapshot import MAX_SNAPSHOT_BYTES
 from reactor_core.access import Role
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.catalog import Argument, Catalog, DataType, Method, Variable
@@ -11,11 +12,19 @@ _STATUS_TAGS = (
     Variable(ids.TIME, _DOUBLE, "Plant time since the start of this run", unit="s"),
     Variable(ids.SPEED, _DOUBLE, "Plant seconds per wall second; 0 while paused", unit="s/s"),
     Variable(ids.LAG, _DOUBLE, "How far the integration is behind the wall clock", unit="s"),
-    Variable(ids.RUN_ID, _STRING, "New at each start and reset"),
+    Variable(ids.RUN_ID, _STRING, "New at each start, reset and restore"),
     Variable(ids.TRIP, _BOOLEAN, "A process trip is latched and the safe inputs apply"),
     Variable(ids.TRIP_REASON, _STRING, "What tripped; empty if nothing did"),
     Variable(ids.HEARTBEAT, _DOUBLE, "Plant time of the sample answered", Role.OPERATOR, unit="s"),
     Variable(ids.WATCHDOG_TRIPPED, _BOOLEAN, "The heartbeat stopped and the safe inputs apply"),
+    Variable(ids.WATCHDOG_ARMED, _BOOLEAN, "It will trip unless the heartbeat goes on"),
+    Variable(ids.OWNER, _STRING, "The client that holds the inputs; empty if none does"),
+    Variable(ids.LAST_WRITER, _STRING, "The client that last wrote inputs in this run"),
+    Variable(ids.LAST_WRITE, _DOUBLE, "Plant time of that write; 0 if there was none", unit="s"),
+    Variable(ids.DESCRIPTION, _STRING, "JSON: the rig, its signals, trips and kinds of fault"),
+    Variable(ids.FAULTS, _STRING, "JSON: the active faults"),
+    Variable(ids.JOURNAL_LENGTH, _DOUBLE, "How many entries the journal has been given"),
+    Variable(ids.LAST_REFUSAL, _STRING, "The method last refused, and why"),
 )
 
 _METHODS = (
@@ -45,6 +54,24 @@ _METHODS = (
         (Argument("json", _STRING, 'Such as {"signal": "T", "kind": "bad", "for_s": 3}'),),
     ),
     Method(ids.CLEAR_FAULTS, "End every fault"),
+    Method(
+        ids.CLEAR_FAULT,
+        "End one fault",
+        (Argument("signal", _STRING, "Its signal"), Argument("kind", _STRING, "Its kind")),
+    ),
+    Method(ids.SAVE, "Take a snapshot", result=Argument("json", _STRING, "The snapshot")),
+    Method(
+        ids.RESTORE,
+        "Begin a new run from a snapshot, keeping speed and pause",
+        (Argument("json", _STRING, "What Sim.Save returned", MAX_SNAPSHOT_BYTES),),
+    ),
+    Method(
+        ids.READ_JOURNAL,
+        "What was done to the plant",
+        (Argument("first", _DOUBLE, "The number of the first entry wanted, from 0"),),
+        caller=Role.VIEWER,
+        result=Argument("lines", _STRING, "The next few entries, one JSON object a line"),
+    ),
     Method(
         ids.RAMP_PARAMETER,
         "Move a parameter to a new value at a steady rate",

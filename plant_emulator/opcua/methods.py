@@ -1,30 +1,20 @@
 """What each method of the catalog does. Arguments arrive with the declared types."""
 
 import asyncio
-import json
-import logging
 from collections.abc import Awaitable, Callable, Mapping
 
 from asyncua import ua
 
 from plant_emulator.config import MAX_SPEED, MIN_SPEED, RunStart
+from plant_emulator.journal import Intervention
 from plant_emulator.process.faults import Fault
 from plant_emulator.service import LiveProcess
 from reactor_core.errors import BadInputError
-from reactor_core.files import parse
+from reactor_core.files import parse_json
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.server.guard import snapped
 from reactor_core.opcua.server.handler import CallRefusedError
 from reactor_core.signals import by_name
-
-_log = logging.getLogger(__name__)
-
-
-def _from_json(text: str) -> object:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise BadInputError(f"not valid JSON: {error}") from None
 
 
 async def _reset_trip(live: LiveProcess) -> None:
@@ -34,33 +24,30 @@ async def _reset_trip(live: LiveProcess) -> None:
     except BadInputError as error:
         raise CallRefusedError(ua.StatusCodes.BadInvalidState, str(error)) from None
     if reason:
-        _log.info("Trip reset: %s", reason)
+        live.note(f"Trip reset: {reason}", Intervention(at_s=live.process.time_s, reset_trip=True))
 
 
 async def _pause(live: LiveProcess) -> None:
     live.set_pace(paused=True)
-    _log.info("Paused at %.6g s", live.process.time_s)
+    live.note("Paused")
 
 
 async def _resume(live: LiveProcess) -> None:
     live.set_pace(paused=False)
-    _log.info("Running at speed %g", live.speed)
+    live.note(f"Running at speed {live.speed:g}")
 
 
 async def _reset(live: LiveProcess) -> None:
     live.reset()
-    _log.info("Reset: run %s begins", live.run_id)
 
 
 async def _start(live: LiveProcess, text: str) -> None:
-    start = parse(RunStart, _from_json(text))
-    live.reset(start)
-    _log.info("Run %s begins with %s", live.run_id, start.model_dump_json(exclude_defaults=True))
+    live.reset(parse_json(RunStart, text))
 
 
 async def _set_speed(live: LiveProcess, speed: float) -> None:
     live.set_pace(speed=snapped(speed, MIN_SPEED, MAX_SPEED))
-    _log.info("Speed set to %g", speed)
+    live.note(f"Speed set to {speed:g}")
 
 
 async def _step(live: LiveProcess, seconds: float) -> None:
@@ -71,24 +58,48 @@ async def _step(live: LiveProcess, seconds: float) -> None:
 
 
 async def _inject_fault(live: LiveProcess, text: str) -> None:
-    fault = parse(Fault, _from_json(text))
+    fault = parse_json(Fault, text)
     live.process.inject(fault)
-    _log.info("Fault injected: %s", fault.model_dump_json(exclude_none=True))
+    length = f", for {fault.for_s:g} s" if fault.for_s else ""
+    done = Intervention(at_s=live.process.time_s, fault=fault)
+    live.note(f"Fault injected: {fault}{length}", done)
+
+
+async def _clear_fault(live: LiveProcess, signal: str, kind: str) -> None:
+    live.process.clear_fault(signal, kind)
+    done = Intervention(at_s=live.process.time_s, cleared=((signal, kind),))
+    live.note(f"Fault cleared: {signal} {kind}", done)
 
 
 async def _clear_faults(live: LiveProcess) -> None:
-    live.process.clear_faults()
-    _log.info("Faults cleared")
+    for active in live.process.faults():
+        await _clear_fault(live, active.fault.signal, active.fault.kind)
 
 
 async def _ramp_parameter(live: LiveProcess, name: str, value: float, ramp_s: float) -> None:
     if signal := by_name(live.process.plant.parameter_signals()).get(name):
         value = snapped(value, signal.low, signal.high)
     live.process.set_parameters({name: value}, ramp_s)
-    _log.info("Ramping %s to %g over %g s", name, value, ramp_s)
+    done = Intervention(at_s=live.process.time_s, parameters={name: value}, ramp_s=ramp_s)
+    change = f"{name} to {value:g}"
+    live.note(f"Ramping {change} over {ramp_s:g} s" if ramp_s else f"Set {change}", done)
 
 
-METHODS: Mapping[str, Callable[..., Awaitable[None]]] = {
+async def _save(live: LiveProcess) -> str:
+    snapshot = live.save()
+    live.note("Snapshot saved")
+    return snapshot
+
+
+async def _restore(live: LiveProcess, text: str) -> None:
+    live.restore(text)
+
+
+async def _read_journal(live: LiveProcess, first: float) -> str:
+    return live.journal.page(int(first))
+
+
+METHODS: Mapping[str, Callable[..., Awaitable[str | None]]] = {
     ids.RESET_TRIP: _reset_trip,
     ids.PAUSE: _pause,
     ids.RESUME: _resume,
@@ -98,5 +109,9 @@ METHODS: Mapping[str, Callable[..., Awaitable[None]]] = {
     ids.STEP: _step,
     ids.INJECT_FAULT: _inject_fault,
     ids.CLEAR_FAULTS: _clear_faults,
+    ids.CLEAR_FAULT: _clear_fault,
     ids.RAMP_PARAMETER: _ramp_parameter,
+    ids.SAVE: _save,
+    ids.RESTORE: _restore,
+    ids.READ_JOURNAL: _read_journal,
 }

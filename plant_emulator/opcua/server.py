@@ -9,6 +9,8 @@ from plant_emulator.opcua.methods import METHODS
 from plant_emulator.opcua.tags import PlantTags, Writes
 from plant_emulator.service import LiveProcess
 from reactor_core.access import Credentials
+from reactor_core.errors import ReactorLoopError
+from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.catalog import Status, Value
 from reactor_core.opcua.server.handler import Client, Handler, WriteRequest
 from reactor_core.opcua.server.security import Authenticator
@@ -29,6 +31,7 @@ async def opcua_face(
         lambda values, _: _Emulator(live, values),
         authenticator=Authenticator(credentials, credentials.plant) if credentials else None,
     ) as emulator:
+        await emulator.values.update({ids.LAST_REFUSAL: ""})
         await live.show_present()
         yield emulator.values
 
@@ -47,9 +50,17 @@ class _Emulator(Handler):
         async with self._live.change():
             return self._writes.apply(request)
 
-    async def call(self, client: Client, method_id: str, arguments: Sequence[Value]) -> None:
-        async with self._live.change():
-            await METHODS[method_id](self._live, *arguments)
+    async def call(
+        self, client: Client, method_id: str, arguments: Sequence[Value]
+    ) -> Value | None:
+        try:
+            async with self._live.change(client):
+                return await METHODS[method_id](self._live, *arguments)
+        except ReactorLoopError as error:
+            # A status code cannot say why. Escaped, since the reason may quote a broken text.
+            reason = f"{method_id}: {error}".encode(errors="backslashreplace").decode()
+            await self.values.update({ids.LAST_REFUSAL: reason})
+            raise
 
     def disconnected(self, client: Client) -> None:
         self._live.process.watchdog.release(client)

@@ -1,5 +1,6 @@
 """The process as tag values, and a Write as a request to the process."""
 
+import math
 from collections.abc import Mapping
 
 from asyncua import ua
@@ -32,12 +33,15 @@ class PlantTags:
         plant = live.process.plant
         self._parameters = [signal.name for signal in plant.parameter_signals()]
         self._measured = {ids.measurement(signal.name) for signal in plant.measurements}
+        self._description = live.description.model_dump_json()
         self._instant: tuple[str, float] | None = None
 
     async def refresh(self) -> None:
         """Set every tag from one instant of the process."""
         live, process = self._live, self._live.process
         heartbeat_s = process.watchdog.heartbeat_s
+        writer, written_at_s = live.last_write or ("", 0.0)
+        faults = (active.model_dump_json(exclude_none=True) for active in process.faults())
         values: dict[str, Value | Qualified] = {
             ids.TIME: process.time_s,
             ids.SPEED: live.speed,
@@ -47,6 +51,13 @@ class PlantTags:
             ids.TRIP_REASON: process.trip_reason or "",
             ids.HEARTBEAT: NO_VALUE_YET if heartbeat_s is None else heartbeat_s,
             ids.WATCHDOG_TRIPPED: process.watchdog.tripped,
+            ids.WATCHDOG_ARMED: math.isfinite(process.watchdog.deadline_s),
+            ids.OWNER: str(process.watchdog.owner or ""),
+            ids.LAST_WRITER: str(writer),
+            ids.LAST_WRITE: written_at_s,
+            ids.DESCRIPTION: self._description,
+            ids.FAULTS: f"[{','.join(faults)}]",
+            ids.JOURNAL_LENGTH: float(live.journal.length),
             **{ids.command(name): value for name, value in process.commands.items()},
             **{ids.applied(name): value for name, value in process.applied().items()},
             **{ids.parameter(name): getattr(process.plant, name) for name in self._parameters},

@@ -1,5 +1,6 @@
 """Faults of sensors and actuators, as a scenario or a client writes them."""
 
+import math
 from collections.abc import Collection
 from typing import Self
 
@@ -61,6 +62,10 @@ class Fault(Schema):
         key = _SIZE_KEYS.get(self.kind)
         return 0.0 if key is None else float(getattr(self, key))
 
+    def __str__(self) -> str:
+        size = f", {_SIZE_KEYS[self.kind]} = {self.size:g}" if self.kind in _SIZE_KEYS else ""
+        return f"{self.signal} {self.kind}{size}" + (", outlasts a trip" * self.outlasts_trip)
+
     def check_against(self, plant: Plant) -> None:
         self.check_signal(by_name(plant.measurements), by_name(plant.inputs))
 
@@ -70,3 +75,19 @@ class Fault(Schema):
             require_known("sensor fault", [self.kind], SENSOR_FAULTS)
         else:
             require_known("actuator fault", [self.kind], ACTUATOR_FAULTS)
+
+
+def keys_of(kind: str, *, of_sensor: bool) -> dict[str, bool | None]:
+    """What a form asks for once signal and kind are chosen, with the defaults. The size first."""
+    unused = {"signal", "kind", *_SIZE_KEYS.values(), *(["outlasts_trip"] if of_sensor else [])}
+    size = {_SIZE_KEYS[kind]: None} if kind in _SIZE_KEYS else {}
+    return size | {k: field.default for k, field in Fault.model_fields.items() if k not in unused}
+
+
+class ActiveFault(Schema):
+    fault: Fault
+    since_s: Number
+
+    @property
+    def until_s(self) -> float:
+        return self.since_s + (self.fault.for_s or math.inf)

@@ -6,10 +6,11 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from plant_emulator.config import PlantSetup
-from plant_emulator.process.faults import Fault
+from plant_emulator.process.faults import ActiveFault, Fault
+from plant_emulator.process.memory import ProcessMemory
 from plant_emulator.process.signal_path import SignalPath
 from plant_emulator.process.watchdog import Watchdog
-from reactor_core.errors import BadInputError
+from reactor_core.errors import BadInputError, quote
 from reactor_core.numerics import Array, count_steps
 from reactor_core.numerics.ramp import Ramp
 from reactor_core.plant import Plant
@@ -103,15 +104,27 @@ class Process:
             self._ramps[name] = Ramp(self.time_s, ramp_s, getattr(self.plant, name), value)
         self._follow_ramps()
 
+    def rests_at(self, parameter: str, value: float) -> bool:
+        return parameter not in self._ramps and getattr(self.plant, parameter) == value
+
     def inject(self, fault: Fault) -> None:
         fault.check_against(self.plant)
         channel = (self._actuators | self._sensors)[fault.signal]
         value = (self.commands | self.true_values())[fault.signal]
         channel.inject(fault, value, self.time_s, self._overrides().get(fault.signal))
 
+    def faults(self) -> list[ActiveFault]:
+        paths = self._sensors | self._actuators
+        return [active for path in paths.values() for active in path.faults]
+
+    def clear_fault(self, signal: str, kind: str) -> None:
+        if not any((a.fault.signal, a.fault.kind) == (signal, kind) for a in self.faults()):
+            raise BadInputError(f"{quote(signal)} has no {quote(kind)} fault")
+        (self._sensors | self._actuators)[signal].clear_fault(kind)
+
     def clear_faults(self) -> None:
-        for channel in (self._actuators | self._sensors).values():
-            channel.clear_faults()
+        for active in self.faults():
+            self.clear_fault(active.fault.signal, active.fault.kind)
 
     def reset_trip(self) -> None:
         """Release the latch. The safe inputs stay until someone writes others."""
@@ -143,6 +156,36 @@ class Process:
     def _overrides(self) -> Values:
         """The safe inputs, while a trip applies them."""
         return self._config.safe_inputs if self.trip_reason or self.watchdog.tripped else {}
+
+    def save(self) -> ProcessMemory:
+        """It changes nothing, so the run goes on as if it had not been saved."""
+        if self.failure:
+            raise BadInputError(f"there is nothing to go on from: {self.failure}")
+        plant = self.plant
+        return ProcessMemory(
+            time_s=self.time_s,
+            simulation=self.simulation.save(),
+            commands=self.commands,
+            parameters={s.name: getattr(plant, s.name) for s in plant.parameter_signals()},
+            ramps=dict(self._ramps),
+            paths={name: path.save() for name, path in (self._sensors | self._actuators).items()},
+            watchdog=self.watchdog.save(),
+            trip_reason=self.trip_reason,
+        )
+
+    def restore(self, memory: ProcessMemory) -> None:
+        """Of a new process, made as the saved one was. If this raises, the process is useless."""
+        check_values("input", memory.commands, self.plant.inputs)
+        self.check_parameters({name: Ramp(*ramp).target for name, ramp in memory.ramps.items()})
+        self.set_parameters(memory.parameters)
+        self.time_s, self.trip_reason = memory.time_s, memory.trip_reason
+        self.simulation.restore(memory.simulation)
+        self.state, self._outputs = self.simulation.x, self.simulation.outputs().tolist()
+        self.commands.update(memory.commands)
+        self._ramps = {name: Ramp(*ramp) for name, ramp in memory.ramps.items()}
+        for name, path in (self._sensors | self._actuators).items():
+            path.restore(memory.paths[name])
+        self.watchdog.restore(memory.watchdog, self.time_s)
 
     def _command_safe_inputs(self) -> None:
         """The actuators go on from there too, or a delayed command would act after the trip."""

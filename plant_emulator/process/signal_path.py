@@ -2,12 +2,13 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from plant_emulator.process.faults import Fault
+from plant_emulator.process.faults import ActiveFault, Fault
+from plant_emulator.process.memory import PathMemory, StageMemory
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, Values
 
 
@@ -43,6 +44,25 @@ class Stage:
     def settle(self, value: float) -> None:
         """Go on as if the input had always been `value`."""
         self.held = value
+
+    def numbers(self) -> list[float]:
+        """All that it remembers. A stage that remembers more extends this and `set_numbers`."""
+        return [self.start_s, self.held]
+
+    def set_numbers(self, numbers: Sequence[float]) -> None:
+        self.start_s, self.held = numbers
+
+    def save(self) -> StageMemory:
+        stream = self.rng.bit_generator.state["state"]
+        return StageMemory(
+            numbers=tuple(self.numbers()), stream=(f"{stream['state']:x}", f"{stream['inc']:x}")
+        )
+
+    def restore(self, memory: StageMemory) -> None:
+        self.set_numbers(memory.numbers)
+        state, increment = (int(digits, 16) for digits in memory.stream)
+        generator = self.rng.bit_generator
+        generator.state = {**generator.state, "state": {"state": state, "inc": increment}}
 
 
 class _Bad(Stage):
@@ -81,6 +101,12 @@ class _Noise(Stage):
             self._drawn_at_s, self._draw = time_s, self.rng.standard_normal()
         return value + self.size * self._draw
 
+    def numbers(self) -> list[float]:
+        return [*super().numbers(), self._drawn_at_s, self._draw]
+
+    def set_numbers(self, numbers: Sequence[float]) -> None:
+        self.start_s, self.held, self._drawn_at_s, self._draw = numbers
+
 
 class _Stuck(Stage):
     has_memory = True
@@ -112,6 +138,13 @@ class _SensorLag(Stage):
 
     def advance(self, value: float, time_s: float, dt_s: float) -> None:
         self.held, self._input, self.start_s = self.output(value, time_s), value, time_s
+
+    def numbers(self) -> list[float]:
+        return super().numbers() + ([] if self._input is None else [self._input])
+
+    def set_numbers(self, numbers: Sequence[float]) -> None:
+        super().set_numbers(numbers[:2])
+        self._input = numbers[2] if len(numbers) > 2 else None
 
 
 class _RateLimit(_Stuck):
@@ -153,6 +186,13 @@ class _Delay(_Stuck):
         super().settle(value)
         self._on_the_way.clear()
 
+    def numbers(self) -> list[float]:
+        return [*super().numbers(), *(number for pair in self._on_the_way for number in pair)]
+
+    def set_numbers(self, numbers: Sequence[float]) -> None:
+        super().set_numbers(numbers[:2])
+        self._on_the_way = deque(zip(numbers[2::2], numbers[3::2], strict=True))
+
 
 _ACTUATOR_STAGES: dict[str, type[Stage]] = {
     "stuck": _Stuck,
@@ -178,8 +218,7 @@ _SENSOR_STAGES: dict[str, type[Stage]] = {
 
 class _Injected(NamedTuple):
     stage: Stage
-    end_s: float
-    outlasts_trip: bool
+    active: ActiveFault
 
 
 class SignalPath:
@@ -216,6 +255,10 @@ class SignalPath:
         """Whether a NaN at the output is a fault's doing, to be passed off as good."""
         return "nan" in self._faults
 
+    @property
+    def faults(self) -> list[ActiveFault]:
+        return [each.active for each in self._faults.values()]
+
     def output(self, value: float, time_s: float, safe: float | None = None) -> float:
         stages, value = (self._stages, value) if safe is None else (self._outlasting, safe)
         for stage in stages:
@@ -229,9 +272,9 @@ class SignalPath:
             _advance((s for s in self._stages if s not in self._outlasting), value, time_s, dt_s)
             _advance(self._outlasting, safe, time_s, dt_s)
         now = time_s + dt_s + TIME_TOLERANCE_S
-        if any(fault.end_s <= now for fault in self._faults.values()):
-            self._faults = {kind: each for kind, each in self._faults.items() if each.end_s > now}
-            self._rebuild()
+        for active in self.faults:
+            if active.until_s <= now:
+                self.clear_fault(active.fault.kind)
 
     def inject(self, fault: Fault, value: float, time_s: float, safe: float | None = None) -> None:
         """Add a fault, in place of any earlier one of its kind."""
@@ -239,8 +282,7 @@ class SignalPath:
         start = shown if math.isfinite(shown) else value
         stage = self._kinds[fault.kind](fault.size, time_s, start, self._new_rng(), self._limits)
         self._faults.pop(fault.kind, None)
-        end_s = time_s + (fault.for_s or math.inf)
-        self._faults[fault.kind] = _Injected(stage, end_s, fault.outlasts_trip)
+        self._faults[fault.kind] = _Injected(stage, ActiveFault(fault=fault, since_s=time_s))
         self._rebuild()
 
     def settle(self, value: float, time_s: float) -> None:
@@ -250,9 +292,27 @@ class SignalPath:
                 stage.settle(value)
             value = stage.output(value, time_s)
 
-    def clear_faults(self) -> None:
-        self._faults.clear()
+    def clear_fault(self, kind: str) -> None:
+        del self._faults[kind]
         self._rebuild()
+
+    def save(self) -> PathMemory:
+        return PathMemory(
+            streams_begun=self._seeds.n_children_spawned,
+            faults=tuple(self.faults),
+            stages=tuple(stage.save() for stage in self._stages),
+        )
+
+    def restore(self, memory: PathMemory) -> None:
+        """Of a path that has no faults yet."""
+        for each in memory.faults:
+            self.inject(each.fault, 0.0, each.since_s)
+        # Only now, since an injection looks at the signal, and that may draw noise.
+        for stage, saved in zip(self._stages, memory.stages, strict=True):
+            stage.restore(saved)
+        self._seeds = np.random.SeedSequence(
+            self._seeds.entropy, n_children_spawned=memory.streams_begun
+        )
 
     def _new_rng(self) -> np.random.Generator:
         # A stream of its own for each fault, so that one does not change another's draws.
@@ -261,7 +321,7 @@ class SignalPath:
     def _rebuild(self) -> None:
         faults = self._faults.values()
         self._stages = self._standing + [fault.stage for fault in faults]
-        self._outlasting = [fault.stage for fault in faults if fault.outlasts_trip]
+        self._outlasting = [stage for stage, active in faults if active.fault.outlasts_trip]
         self.has_memory = bool(faults) or any(stage.has_memory for stage in self._standing)
         """Whether `advance` has anything to do."""
 

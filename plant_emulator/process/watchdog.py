@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable
 from enum import Enum
 
+from plant_emulator.process.memory import WatchdogMemory
 from reactor_core.errors import ReactorLoopError
 from reactor_core.signals import TIME_TOLERANCE_S
 
@@ -88,6 +89,16 @@ class Watchdog:
             return False
         self.tripped, self._owner, self._fed_at_s = True, None, math.inf
         return True
+
+    def save(self) -> WatchdogMemory:
+        fed_at_s = self._fed_at_s if math.isfinite(self._fed_at_s) else None
+        return WatchdogMemory(timeout_s=self.timeout_s, fed_at_s=fed_at_s, tripped=self.tripped)
+
+    def restore(self, memory: WatchdogMemory, now_s: float) -> None:
+        """Of a new one. Its clock goes on, but nobody owns it, and no earlier sample counts."""
+        self.timeout_s, self.tripped = memory.timeout_s, memory.tripped
+        self._fed_at_s = math.inf if memory.fed_at_s is None else memory.fed_at_s
+        self.expire(now_s - TIME_TOLERANCE_S)
 
     def _oldest_fresh_s(self, now_s: float) -> float:
         oldest_s = now_s - self.timeout_s / 2

@@ -10,6 +10,8 @@ from reactor_core.signals import Signal
 NAMESPACE_INDEX = 2
 """0 is the standard's and 1 the server's own; ours is the only other."""
 
+MAX_TEXT_LENGTH = 4096
+
 Value = float | bool | str | list[float]
 Status = int
 """One of `asyncua.ua.StatusCodes`."""
@@ -75,6 +77,8 @@ class Argument:
     name: str
     type: DataType
     description: str
+    longest: int = MAX_TEXT_LENGTH
+    """Of a text, in characters."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +90,7 @@ class Method:
     """Where it is listed, if not where its id says."""
     caller: Role = Role.ENGINEER
     """The least role that may call it."""
+    result: Argument | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.system.logs import silence_asyncua
 from reactor_core.system.network import LOOPBACK, Endpoint
@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from reactorloop.emulator.remote import Remote
 
 app = typer.Typer()
-emulator = typer.Typer(help="Pause, reset or disturb a running emulator.", no_args_is_help=True)
+emulator = typer.Typer(
+    help="Pause, disturb, save or restore a running emulator.", no_args_is_help=True
+)
 app.add_typer(emulator, name="emulator")
 
 _PATIENCE_WALL_S = 10.0
@@ -161,7 +163,7 @@ def set_parameter(
         try:
             await remote.call(Call(ids.RAMP_PARAMETER, (parameter, value, ramp_s)))
         except RefusedError as error:
-            raise BadInputError(f"{error}; its log gives the reason") from None
+            raise BadInputError(str(error)) from None
 
     _act(_Target(plant_url, plant_port, login, plant_certificate), ramp)
 
@@ -182,13 +184,72 @@ def reset_trip(
         raise CheckFailedError("the trip cannot be reset while its cause remains") from None
 
 
+@emulator.command()
+def faults(
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
+    """List the active faults."""
+    from reactorloop.emulator.remote import faults_in
+
+    async def show(remote: "Remote") -> None:
+        await remote.description()  # refuses an emulator that cannot tell
+        active_faults = faults_in(*await remote.values(ids.FAULTS))
+        for active in active_faults:
+            end = f"{active.until_s:.6g} s" if active.fault.for_s else "cleared"
+            print(f"{active.fault}: from {active.since_s:.6g} s until {end}")
+        if not active_faults:
+            print("No fault is active")
+
+    _act(_Target(plant_url, plant_port, login, plant_certificate), show)
+
+
+@emulator.command()
+def save(
+    file: Annotated[Path, typer.Argument(help="The JSON file to write.")],
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
+    """Save a snapshot of the plant. The run goes on undisturbed."""
+    from reactor_core.files import write_text
+
+    async def write(remote: "Remote") -> None:
+        write_text(file, await remote.save())
+
+    _act(_Target(plant_url, plant_port, login, plant_certificate), write)
+
+
+@emulator.command()
+def restore(
+    file: Annotated[Path, typer.Argument(help="A snapshot, as `save` wrote it.")],
+    plant_url: PlantUrl = None,
+    plant_port: PlantPort = PLANT_PORT,
+    login: Login = None,
+    plant_certificate: PlantCertificate = None,
+) -> None:
+    """Begin a new run from a snapshot, keeping speed and pause."""
+    from reactor_core.files import read_text
+
+    snapshot = read_text(file)
+
+    async def send(remote: "Remote") -> None:
+        with located(file):
+            await remote.restore(snapshot)
+
+    _act(_Target(plant_url, plant_port, login, plant_certificate), send)
+
+
 def _call(target: _Target, method: str, *arguments: float) -> None:
     from reactorloop.emulator.remote import Call
 
     _act(target, lambda remote: remote.call(Call(method, arguments)))
 
 
-def _act(target: _Target, action: Callable[["Remote"], Awaitable[None]] | None = None) -> None:
+def _act(target: _Target, action: Callable[["Remote"], Awaitable[object]] | None = None) -> None:
     """Do something to the emulator, then print where it stands."""
     from reactorloop.emulator.login import logged_in
     from reactorloop.emulator.remote import ask

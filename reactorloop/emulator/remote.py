@@ -2,12 +2,18 @@
 
 import asyncio
 import contextlib
+import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from asyncua import Client, ua
 
+from plant_emulator.description import PlantDescription
+from plant_emulator.process.faults import ActiveFault
+from plant_emulator.snapshot import read_snapshot, write_snapshot
+from reactor_core.access import Role
 from reactor_core.errors import BadInputError, CheckFailedError, LinkError, located
+from reactor_core.files import parse, parse_json
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.client import Connector, link_errors
 from reactor_core.signals import Signal
@@ -20,6 +26,7 @@ T = TypeVar("T")
 ANSWER_TIMEOUT_WALL_S = 300.0
 """How long the bench waits for any one answer. On a busy machine a start takes minutes."""
 _KEEP_ALIVE_WALL_S = 10.0
+_LONGEST_SHOWN = 200
 _LOGIN_ADVICE = {
     "BadSecurityPolicyRejected": "it is secured; add --login with the folder of a user's handout",
     "BadSecurityChecksFailed": "it has other credentials than those given, or none",
@@ -30,20 +37,29 @@ _LOGIN_ADVICE = {
 class RefusedError(CheckFailedError):
     """The emulator has answered with a Bad status."""
 
+    def __init__(self, message: str, reason: str | None = None) -> None:
+        super().__init__(f"{message}: {reason}" if reason else message)
+        self.reason = reason or message
+        """In the emulator's words, if it has given any."""
+
 
 class Call(NamedTuple):
     method: str
     arguments: tuple[float | str, ...] = ()
 
+    def __str__(self) -> str:
+        shown = ", ".join(map(str, self.arguments))
+        return f"{self.method}({shown if len(shown) <= _LONGEST_SHOWN else '…'})"
+
 
 @contextlib.asynccontextmanager
 async def connect(
-    url: str, timeout_wall_s: float = ANSWER_TIMEOUT_WALL_S
+    url: str, timeout_wall_s: float = ANSWER_TIMEOUT_WALL_S, name: str = "bench"
 ) -> AsyncIterator["Remote"]:
     with located("--plant-url"):
         check_opcua_url(url)
     async with contextlib.AsyncExitStack() as stack:
-        connector = Connector(url, "bench", timeout_wall_s, current_login.get())
+        connector = Connector(url, name, timeout_wall_s, current_login.get())
         try:
             client = await stack.enter_async_context(connector.session())
         except LinkError as error:
@@ -120,21 +136,56 @@ class Remote:
         if items:
             with _failures():
                 statuses = await self._client.uaclient.write(ua.WriteParameters(items))
-            _require_good([f"{tag} = {value:g}" for tag, value in values.items()], statuses)
+            for (tag, value), status in zip(values.items(), statuses, strict=True):
+                _require_good(f"{tag} = {value:g}", status)
 
-    async def call(self, *calls: Call) -> None:
-        """In one request, so that no other client's read falls between them."""
+    async def call(self, *calls: Call) -> list[Any]:
+        """In one request, so that no other client's read falls between them. Returns results."""
         requests = [
             ua.CallMethodRequest(
                 self._node("Sim"), self._node(method), [*map(ua.Variant, arguments)]
             )
             for method, arguments in calls
         ]
-        if requests:
+        if not requests:
+            return []
+        with _failures():
+            results = await self._client.uaclient.call(requests)
+        for call, result in zip(calls, results, strict=True):
+            if not result.StatusCode.is_good():
+                _require_good(str(call), result.StatusCode, await self._why_refused(call))
+        return [each.Value for result in results for each in result.OutputArguments or ()]
+
+    async def _why_refused(self, call: Call) -> str | None:
+        (refusal,) = await self.values(ids.LAST_REFUSAL)
+        method, _, reason = str(refusal).partition(": ")
+        return reason if method == call.method else None
+
+    async def description(self) -> PlantDescription:
+        (text,) = await self.values(ids.DESCRIPTION)
+        if text is None:
+            raise BadInputError("the emulator is of an earlier release, which cannot do this")
+        return parse_json(PlantDescription, text)
+
+    async def save(self) -> str:
+        (snapshot,) = await self.call(Call(ids.SAVE))
+        return f"{snapshot}\n"
+
+    async def restore(self, snapshot: str) -> None:
+        """Read here first, so that a file that was laid out anew is sent as small as it was."""
+        try:
+            await self.call(Call(ids.RESTORE, (write_snapshot(read_snapshot(snapshot)),)))
+        except RefusedError as refusal:
+            raise BadInputError(refusal.reason) from None
+
+    async def role(self) -> Role:
+        """That of this session, by what it may call."""
+        for role, method in ((Role.ENGINEER, ids.PAUSE), (Role.OPERATOR, ids.RESET_TRIP)):
+            node = self._client.get_node(self._node(method))
             with _failures():
-                results = await self._client.uaclient.call(requests)
-            asked = [f"{method}({', '.join(map(str, arguments))})" for method, arguments in calls]
-            _require_good(asked, [result.StatusCode for result in results])
+                if _value_of(await node.read_attribute(ua.AttributeIds.UserExecutable)):
+                    return role
+        return Role.VIEWER
 
     async def signals(self, folder: str) -> dict[str, Signal]:
         """The name, unit and range of each analog item in a folder such as `Inputs`."""
@@ -156,9 +207,13 @@ def _as_double(value: float) -> ua.DataValue:
     return ua.DataValue(ua.Variant(float(value), ua.VariantType.Double))
 
 
-def _require_good(asked: Iterable[str], statuses: Iterable[ua.StatusCode]) -> None:
-    for what, status in zip(asked, statuses, strict=True):
-        if status.value == ua.StatusCodes.BadUserAccessDenied:
-            raise BadInputError(f"--login: this user's role may not use {what}; an engineer may")
-        if not status.is_good():
-            raise RefusedError(f"the emulator refused {what}: {status.name}")
+def _require_good(what: str, status: ua.StatusCode, reason: str | None = None) -> None:
+    if status.value == ua.StatusCodes.BadUserAccessDenied:
+        raise BadInputError(f"--login: this user's role may not use {what}; an engineer may")
+    if not status.is_good():
+        raise RefusedError(f"the emulator refused {what}: {status.name}", reason)
+
+
+def faults_in(text: str) -> list[ActiveFault]:
+    """From the value of `Sim.Faults`."""
+    return [parse(ActiveFault, active) for active in json.loads(text)]

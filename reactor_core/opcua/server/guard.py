@@ -7,10 +7,8 @@ import numpy as np
 from asyncua import ua
 
 from reactor_core.access import Role, User
-from reactor_core.opcua.catalog import DataType, Method, Status, Value, Variable
+from reactor_core.opcua.catalog import MAX_TEXT_LENGTH, DataType, Method, Status, Value, Variable
 from reactor_core.opcua.server.handler import CallRefusedError
-
-MAX_TEXT_LENGTH = 4096
 
 _INTEGERS = ("SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
 _NUMBERS = {ua.VariantType[name] for name in ("Double", "Float", *_INTEGERS)}
@@ -95,22 +93,22 @@ def argument_values(method: Method, variants: Sequence[ua.Variant]) -> list[Valu
     values = []
     for argument, variant in zip(method.arguments, variants, strict=True):
         try:
-            values.append(_scalar(argument.type, variant))
+            values.append(_scalar(argument.type, variant, argument.longest))
         except ItemRefusedError as refusal:
             reason = f"{argument.name}, a {argument.type}: {status_name(refusal.status)}"
             raise CallRefusedError(ua.StatusCodes.BadInvalidArgument, reason) from None
     return values
 
 
-def _scalar(wanted: DataType, variant: ua.Variant | None) -> Value:
+def _scalar(wanted: DataType, variant: ua.Variant | None, longest: int = MAX_TEXT_LENGTH) -> Value:
     if variant is None or variant.is_array or variant.VariantType not in _ACCEPTED[wanted]:
         raise ItemRefusedError(ua.StatusCodes.BadTypeMismatch, f"it takes one {wanted}")
     if wanted is DataType.BOOLEAN:
         return bool(variant.Value)
     if wanted is DataType.STRING:
         text: str = variant.Value or ""
-        if len(text) > MAX_TEXT_LENGTH:
-            reason = f"a text may have {MAX_TEXT_LENGTH} characters"
+        if len(text) > longest:
+            reason = f"a text may have {longest} characters"
             raise ItemRefusedError(ua.StatusCodes.BadOutOfRange, reason)
         return text
     if not math.isfinite(variant.Value):

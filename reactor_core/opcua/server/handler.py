@@ -22,10 +22,13 @@ class Client:
     host: str
     port: int
     user: User
+    application: str = ""
+    """What the client calls itself. Nothing proves it."""
 
     @override
     def __str__(self) -> str:
-        return f"{self.user.name} at {self.host}:{self.port}"
+        named = f" ({self.application})" if self.application else ""
+        return f"{self.user.name} at {self.host}:{self.port}{named}"
 
 
 class WriteRequest(NamedTuple):
@@ -62,8 +65,13 @@ class Handler(Protocol):
     async def write(self, request: WriteRequest) -> Mapping[str, Status]:
         """Act on a request, and return the values refused. The server stores the others."""
 
-    async def call(self, client: Client, method_id: str, arguments: Sequence[Value]) -> None:
-        """Run a method, or raise CallRefusedError. A BadInputError is BadInvalidArgument."""
+    async def call(
+        self, client: Client, method_id: str, arguments: Sequence[Value]
+    ) -> Value | None:
+        """Run a method and return its result, if it declares one, or raise CallRefusedError.
+
+        A BadInputError is BadInvalidArgument.
+        """
 
     def disconnected(self, client: Client) -> None:
         """The session or its connection has ended. A session may come back, and end again."""

@@ -6,7 +6,14 @@ from asyncua import ua
 from asyncua.server.address_space import NodeManagementService
 
 from reactor_core.access import Role
-from reactor_core.opcua.catalog import NAMESPACE_INDEX, Catalog, DataType, Method, Variable
+from reactor_core.opcua.catalog import (
+    NAMESPACE_INDEX,
+    Argument,
+    Catalog,
+    DataType,
+    Method,
+    Variable,
+)
 
 _IDS = ua.ObjectIds
 _UNIT_NAMESPACE = "http://www.opcfoundation.org/UA/units/un/cefact"
@@ -59,6 +66,15 @@ def _variable(data_type: ua.NodeId, is_array: bool) -> ua.VariableAttributes:
     return attributes
 
 
+def _argument(argument: Argument) -> ua.Argument:
+    return ua.Argument(
+        Name=ua.String(argument.name),
+        DataType=_type_id(argument.type),
+        ValueRank=ua.Int32(ua.ValueRank.Scalar),
+        Description=ua.LocalizedText(argument.description),
+    )
+
+
 class _Tree:
     def __init__(self, service: NodeManagementService) -> None:
         self._service = service
@@ -90,17 +106,11 @@ class _Tree:
         attributes.Executable = attributes.UserExecutable = True
         parent = self._folder(method.folder or method.id.rpartition(".")[0])
         self._add(method.id, parent, _IDS.HasComponent, ua.NodeClass.Method, _IDS.Null, attributes)
-        arguments = [
-            ua.Argument(
-                Name=ua.String(argument.name),
-                DataType=_type_id(argument.type),
-                ValueRank=ua.Int32(ua.ValueRank.Scalar),
-                Description=ua.LocalizedText(argument.description),
-            )
-            for argument in method.arguments
-        ]
-        if arguments:
+        if arguments := [_argument(argument) for argument in method.arguments]:
             self._add_property(method.id, "InputArguments", _IDS.Argument, arguments)
+        if method.result:
+            results = [_argument(method.result)]
+            self._add_property(method.id, "OutputArguments", _IDS.Argument, results)
 
     def add_condition(self, identifier: str) -> None:
         """Its state is told in events. The node is there for clients to find Acknowledge on."""

@@ -28,6 +28,7 @@ from reactor_core.opcua.server.values import TagValues
 
 MAX_ITEMS_PER_REQUEST = 10_000
 MAX_HISTORY_NODES = 100
+_LONGEST_APPLICATION_NAME = 80
 
 _log = logging.getLogger(__name__)
 
@@ -50,6 +51,7 @@ class GuardedSession(SubscribingSession):
         self._peer = peer
         self._client: Client | None = None
         self._certificate: bytes | None = None
+        self._application = ""
         # asyncua counts its tokens up from 1000, and a token is what resumes a session.
         server.unregister_external_session(self)
         self.auth_token = ua.ByteStringNodeId(ua.ByteString(secrets.token_bytes(32)))
@@ -64,7 +66,7 @@ class GuardedSession(SubscribingSession):
     def log_in(self, user: User, certificate: bytes | None) -> None:
         """A session stays with its first user and application, on whichever connection."""
         if self._client is None:
-            self._client = Client(self._peer[0], self._peer[1], user)
+            self._client = Client(self._peer[0], self._peer[1], user, self._application)
             self._certificate = certificate
         elif certificate != self._certificate:
             raise ServiceError(ua.StatusCodes.BadSecurityChecksFailed)
@@ -76,6 +78,8 @@ class GuardedSession(SubscribingSession):
         self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
     ) -> ua.CreateSessionResult:
         result = await super().create_session(params, sockname)
+        name = (params.ClientDescription.ApplicationName.Text or "")[:_LONGEST_APPLICATION_NAME]
+        self._application = "".join(filter(str.isprintable, name))  # it goes into logs
         self._start_timeout_watchdog()  # asyncua would wait for an activation that may never come
         return result
 
@@ -158,27 +162,28 @@ class GuardedSession(SubscribingSession):
     @override
     async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
         _limit(params)
-        return [ua.CallMethodResult(_status(await self._call(request))) for request in params]
+        return [await self._call(request) for request in params]
 
-    async def _call(self, request: ua.CallMethodRequest) -> Status:
+    async def _call(self, request: ua.CallMethodRequest) -> ua.CallMethodResult:
         method = self._service.methods.get(our_id(request.MethodId) or "")
         if request.ObjectId not in self.aspace:
-            return ua.StatusCodes.BadNodeIdUnknown
+            return _called(ua.StatusCodes.BadNodeIdUnknown)
         if request.MethodId in self._service.handler.standard_methods:
-            return await self._service.handler.call_standard(self.client, request, self.own_items())
+            handler = self._service.handler
+            return _called(await handler.call_standard(self.client, request, self.own_items()))
         if method is None:
-            return ua.StatusCodes.BadMethodInvalid
+            return _called(ua.StatusCodes.BadMethodInvalid)
         try:
             if reason := lacking_role(self.client.user, method.caller):
                 raise CallRefusedError(ua.StatusCodes.BadUserAccessDenied, reason)
             arguments = argument_values(method, request.InputArguments or [])
-            await self._service.handler.call(self.client, method.id, arguments)
+            result = await self._service.handler.call(self.client, method.id, arguments)
         except (CallRefusedError, BadInputError) as error:
             _log.warning("Refused %s from %s: %s", method.id, self.client, error)
             if isinstance(error, CallRefusedError):
-                return error.status
-            return ua.StatusCodes.BadInvalidArgument
-        return ua.StatusCodes.Good
+                return _called(error.status)
+            return _called(ua.StatusCodes.BadInvalidArgument)
+        return _called(ua.StatusCodes.Good, result)
 
 
 def _limit(items: Sized | None, most: int = MAX_ITEMS_PER_REQUEST) -> None:
@@ -190,6 +195,11 @@ def _limit(items: Sized | None, most: int = MAX_ITEMS_PER_REQUEST) -> None:
 
 def _status(status: Status) -> ua.StatusCode:
     return ua.StatusCode(ua.UInt32(status))
+
+
+def _called(status: Status, result: Value | None = None) -> ua.CallMethodResult:
+    results = [] if result is None else [ua.Variant(result)]
+    return ua.CallMethodResult(_status(status), OutputArguments=results)
 
 
 def _coded(status: Status) -> ua.DataValue:
