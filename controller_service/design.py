@@ -2,12 +2,13 @@
 
 import hashlib
 import json
+import operator
 import re
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from reactor_core.files import FormatVersion, Positive, Range, Schema
+from reactor_core.files import FormatVersion, NonNegative, Positive, Range, Schema
 
 Claim = Literal["common_lyapunov", "sampled_local_stability", "simulation_only", "none"]
 
@@ -36,6 +37,13 @@ class DesignHeader(Schema):
     """The plant's inputs, each with its limits in automatic."""
     measurements: tuple[str, ...] = ()
     """What the law reads besides the controlled measurements."""
+    extra_delay_s: NonNegative = Field(default=0.0, le=86_400, exclude_if=operator.not_)
+    """Dead time in the loop beyond the model's own, which the certificate is to cover."""
+
+    @property
+    def allowed_delay_s(self) -> float:
+        """Every sampled certificate covers one sample more."""
+        return self.extra_delay_s + self.sample_time_s
 
     @property
     def needed_measurements(self) -> tuple[str, ...]:
@@ -76,6 +84,8 @@ class Design(DesignHeader):
     gains: dict[str, Any]
     certificate: Certificate
     specification_sha256: str | None = None
+    model_sha256: str | None = Field(default=None, exclude_if=operator.not_)
+    """Of the model file that it was made with."""
 
     def to_json(self) -> str:
         """Indented, with each row of numbers on one line."""

@@ -26,6 +26,8 @@ Options = Mapping[str, bool]
 _LONGEST_STEP_SAMPLES = 10
 Findings = dict[str, float]
 """Figures that the check of a certificate computed, by name."""
+COVERED_DELAY = "covered_delay_s"
+"""The finding by which a check shows that it has allowed for the design's `extra_delay_s`."""
 Tuning = dict[str, dict[str, Any]]
 """Gains by name, for each controlled measurement."""
 

@@ -60,6 +60,8 @@ class Plant(Schema):
     measurements: ClassVar[tuple[Signal, ...]]
     profiles: ClassVar[tuple[Signal, ...]] = ()
     """Quantities that vary along a distributed plant."""
+    is_linear: ClassVar[bool] = False
+    """Whether one linearization holds everywhere, which spares analysis its grids."""
 
     @abstractmethod
     def rhs(self, x: Array, u: Array) -> Array:

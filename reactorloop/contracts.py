@@ -1,5 +1,6 @@
 """What every plant and every law must do, ours and the user's alike."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,15 +14,15 @@ from controller_service.law import AnyLaw, Sample
 from controller_service.loop.active_law import finite_values
 from controller_service.loop.setup import LoopSetup
 from controller_service.rig import load_loops
-from plant_emulator.config import load_plant
+from plant_emulator.config import PlantSetup, load_plant
 from reactor_core.errors import CheckFailedError, ReactorLoopError
 from reactor_core.files import files_by_name
-from reactor_core.models.analysis import input_scale
+from reactor_core.models.analysis import dead_times_s, input_scale
 from reactor_core.plant import Plant
-from reactor_core.signals import Values, nominal_values
+from reactor_core.signals import TIME_TOLERANCE_S, Values, nominal_values
 from reactorloop.bench.plan import make_plan
 from reactorloop.bench.scenario import load_scenario
-from reactorloop.design_choice import is_made_from
+from reactorloop.design_choice import edited_model, is_made_from
 
 _STEADY_DRIFT = 1e-6
 """In spans of a state, per time unit."""
@@ -55,12 +56,13 @@ def is_steady_at_its_nominal_point(plant: Plant) -> None:
 def integrates_accurately(plant: Plant) -> None:
     start, u = plant.nominal_state(), plant.nominal_input() + input_scale(plant) / 10
     kept = start.copy()
-    coarse = plant.advance(start, u, 10 * plant.max_step_s)
+    coarse = plant.simulation(start, u)
+    coarse.advance(u, 10 * plant.max_step_s)
     _require(np.array_equal(start, kept), "it changes the state that is passed in")
-    fine = start
+    fine = plant.simulation(start, u)
     for _ in range(40):
-        fine = plant.step(fine, u, plant.max_step_s / 4)
-    error = np.max(np.abs((coarse - fine) / plant.state_scale()))
+        fine.step(u, plant.max_step_s / 4)
+    error = np.max(np.abs((coarse.x - fine.x) / plant.state_scale()))
     _require(error < _STEP_ERROR, f"max_step_s is too long: the error is {error:.2g} of a range")
 
 
@@ -147,12 +149,40 @@ def _samples_to_leave(law: AnyLaw, state: Any, sample: Sample) -> int:
 
 
 def is_current_and_certified(specification: Path) -> str | None:
-    design = load_design(specification.with_suffix(".json")).design
+    design = load_design(path := specification.with_suffix(".json")).design
+    if edit := edited_model(path, design):
+        raise CheckFailedError(edit)
     _require(
         is_made_from(design, specification),
         f"the specification has changed; run: reactorloop design {specification}",
     )
     return "is current and claims nothing" if design.certificate.claim == "none" else None
+
+
+def allows_for_the_delay_of_the_rig(law: AnyLaw, rig: PlantSetup) -> str | None:
+    """From each output to each measurement, against the design's model and what it states."""
+    design, config = law.design, rig.config
+    if design.certificate.claim == "none":
+        return "claims nothing about the delay of the rig"
+    actual, modelled = dead_times_s(rig.plant), dead_times_s(law.model) if law.model else {}
+    on_the_wire_s = config.command_delay_s + config.measurement_delay_s
+    further_s, (output, measurement) = max(
+        (on_the_wire_s + actual.get(route, 0.0) - modelled.get(route, 0.0), route)
+        for route in itertools.product(design.outputs, design.needed_measurements)
+    )
+    _require(
+        further_s <= design.allowed_delay_s + TIME_TOLERANCE_S,
+        f"from {output} to {measurement}, plant.toml has {further_s:g} s more dead time than the "
+        f"design's model, and the certificate covers {design.allowed_delay_s:g} s; give the design "
+        f"`extra_delay_s = {further_s:g}`, and run `reactorloop design` on it",
+    )
+    return None
+
+
+def _has_dead_time(rig: PlantSetup) -> bool:
+    return bool(
+        rig.config.command_delay_s or rig.config.measurement_delay_s or dead_times_s(rig.plant)
+    )
 
 
 def can_be_run(scenario: Path) -> None:
@@ -165,9 +195,10 @@ LAW_CONTRACTS = (is_deterministic, starts_without_a_bump, leaves_saturation)
 
 def check_rig(rig: Path) -> Iterator[CheckOutcome]:
     """Every contract on every part of a rig. A rig that does not load at all raises."""
-    if (rig / "plant.toml").is_file():
+    emulated = load_plant(rig) if (rig / "plant.toml").is_file() else None
+    if emulated:
         # The signals declare the nominal point of the default parameters.
-        plant = load_plant(rig).plant
+        plant = emulated.plant
         plant = plant.with_parameters(nominal_values(plant.parameter_signals()))
         yield from (_outcome("plant", partial(contract, plant)) for contract in PLANT_CONTRACTS)
     if not (rig / "controller.toml").is_file():
@@ -178,6 +209,9 @@ def check_rig(rig: Path) -> Iterator[CheckOutcome]:
     for name, loop in loop_of_design.items():
         for contract in LAW_CONTRACTS:
             yield _outcome(f"design {name}", partial(contract, loop.designs[name].law, loop))
+        if emulated and loop.config.plant_url is None and _has_dead_time(emulated):
+            delay = partial(allows_for_the_delay_of_the_rig, loop.designs[name].law, emulated)
+            yield _outcome(f"design {name}", delay)
     for name, path in files_by_name(rig / "scenarios", ".toml").items():
         yield _outcome(f"scenario {name}", partial(can_be_run, path))
 

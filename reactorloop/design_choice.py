@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 from controller_service.design import Design, Specification
+from controller_service.designs.loading import model_edit, nominal_model, rig_folder_of
 from controller_service.designs.synthesis import specification_digest
 from controller_service.rig import design_files
 from reactor_core.errors import BadInputError, require_known
@@ -34,12 +35,25 @@ def is_made_from(design: Design, source: Path) -> bool:
 
 
 def staleness(path: Path, design: Design) -> list[str]:
-    """A warning, if the specification beside this design file is not the one it was made from."""
+    """A warning, if the model file or the specification is not the one it was made from."""
     source = path.with_suffix(".toml")
+    if edit := edited_model(path, design):
+        return [edit]
     if not source.is_file():
         return []
     with contextlib.suppress(BadInputError):  # one that no longer loads has changed too
         if is_made_from(design, source):
             return []
-    command = shlex.join(["reactorloop", "design", str(source)])
-    return [f"{source.name} has changed, but {path.name} has the old gains; run: {command}"]
+    return [f"{source.name} has changed, but {path.name} has the old gains; {_remedy(path)}"]
+
+
+def edited_model(path: Path, design: Design) -> str | None:
+    """What to tell the user, if this design's model file has changed."""
+    if design.model_sha256 is None:
+        return None
+    edit = model_edit(design, nominal_model(design, rig_folder_of(path)))
+    return edit and f"{edit}; {_remedy(path)}"
+
+
+def _remedy(path: Path) -> str:
+    return "run: " + shlex.join(["reactorloop", "design", str(path.with_suffix(".toml"))])

@@ -8,10 +8,11 @@ from types import ModuleType
 import numpy as np
 
 from controller_service.design import Design, DesignHeader, is_shipped_law
-from controller_service.law import AnyLaw, Findings, Law, LoadedDesign
+from controller_service.law import COVERED_DELAY, AnyLaw, Findings, Law, LoadedDesign
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import load_json, parse
 from reactor_core.models.building import build_plant
+from reactor_core.models.model_file import FilePlant
 from reactor_core.models.plugins import find_class
 from reactor_core.plant import Plant
 from reactor_core.signals import by_name, check_values
@@ -72,11 +73,35 @@ def build_law(
         law = law_class(design, parse(law_class.gains_schema, design.gains), model)
     if checked is not None:
         return LoadedDesign(law, checked)
-    with located("certificate"), np.errstate(all="ignore"):
-        try:
-            return LoadedDesign(law, law.verify())
-        except (np.linalg.LinAlgError, ArithmeticError) as error:
-            raise CheckFailedError(f"it cannot be evaluated for these gains: {error}") from None
+    edit = model_edit(design, model)
+    with located(f"{edit}, and its certificate fails on it" if edit else "certificate"):
+        return LoadedDesign(law, _verified(law))
+
+
+def _verified(law: AnyLaw) -> Findings:
+    design = law.design
+    try:
+        with np.errstate(all="ignore"):
+            findings = law.verify()
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        raise CheckFailedError(f"it cannot be evaluated for these gains: {error}") from None
+    if (
+        design.extra_delay_s
+        and design.certificate.claim != "none"
+        and COVERED_DELAY not in findings
+    ):
+        raise CheckFailedError(
+            f"that of the law {design.law!r} cannot allow for a dead time; "
+            'remove `extra_delay_s`, or use law = "pid"'
+        )
+    return findings
+
+
+def model_edit(design: Design, model: Plant | None) -> str | None:
+    """Says so, if the design's model file is not the one that it was made with."""
+    if isinstance(model, FilePlant) and design.model_sha256 not in (None, model.fingerprint()):
+        return f"{design.model} has changed since the design was made"
+    return None
 
 
 def load_design(path: Path) -> LoadedDesign:

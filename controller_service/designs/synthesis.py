@@ -19,6 +19,8 @@ from controller_service.designs.loading import build_law, law_module, nominal_mo
 from controller_service.law import LoadedDesign
 from reactor_core.errors import BadInputError, located
 from reactor_core.files import Schema, SchemaT, parse
+from reactor_core.models.analysis import dead_times_s
+from reactor_core.models.model_file import FilePlant
 from reactor_core.plant import Plant
 
 Progress = Callable[[str, int, int], None]
@@ -61,15 +63,31 @@ class SynthesisProblem:
         header = specification.model_dump(include=set(DesignHeader.model_fields))
         if "origin" not in specification.model_fields_set:
             header["origin"] = origin
-        if self.model is not None:
+        if isinstance(self.model, FilePlant):
+            # The file holds the other values. Copies of them would hide its edits from the check.
+            header["model_sha256"] = self.model.fingerprint()
+        elif self.model is not None:
             # Every value, so that the design does not change if the model's defaults do.
             header["parameters"] = self.model.model_dump()
         return Design(
             **header,
             gains=(specification.gains or {}) if gains is None else gains.model_dump(mode="json"),
-            certificate=certificate,
+            certificate=self._with_its_delays(certificate),
             specification_sha256=specification_digest(specification),
         )
+
+    def _with_its_delays(self, certificate: Certificate) -> Certificate:
+        if certificate.claim == "none" or self.model is None:
+            return certificate
+        words = certificate.statement
+        if longest_s := max(dead_times_s(self.model).values(), default=0.0):
+            words += f" The model's dead times, of up to {longest_s:g} s, are included."
+        if extra_s := self.specification.extra_delay_s:
+            words += (
+                f" The sampled loop is also stable on a grid of further delays up to {extra_s:g} s,"
+                " and with one sample more."
+            )
+        return certificate.model_copy(update={"statement": words})
 
 
 def specification_digest(specification: Specification) -> str:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reactor_core.errors import CheckFailedError, located
+from reactor_core.errors import CheckFailedError, NoLinearizationError, located
 from reactor_core.numerics import Array, find_root
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
@@ -34,17 +34,40 @@ def measurement_index(plant: Plant, name: str) -> int:
 def linearize(plant: Plant, x: Array, u: Array) -> StateSpace:
     """For methods that cannot allow for a dead time; the others ask `plant.linearization`."""
     linear = plant.linearization(x, u)
-    if any(linear.delays_s):
-        raise CheckFailedError(
-            f"the model has a dead time of {max(linear.delays_s):g} s, and this method cannot "
-            'allow for one; use law = "pid", whose certificate does'
-        )
+    require_no_dead_time(max(linear.delays_s, default=0.0))
     if linear.D.any():
         raise CheckFailedError(
             "an input of the model acts on a measurement at once, and this method cannot allow "
             'for that; give the path a further lag, or use law = "pid"'
         )
+    if len(linear.A) != len(x):  # it has states of its own, and callers work in those of `x`
+        linear = Plant.linearization(plant, x, u)
     return StateSpace(linear.A, linear.B @ np.eye(len(u))[list(linear.sources)], linear.C)
+
+
+def require_no_dead_time(longest_s: float) -> None:
+    if longest_s:
+        raise CheckFailedError(
+            f"the model has a dead time of {longest_s:g} s, and this method cannot allow for one; "
+            'use law = "pid" or "fuzzy_pi", whose certificates do'
+        )
+
+
+def dead_times_s(plant: Plant) -> dict[tuple[str, str], float]:
+    """The longest from each input to each measurement, where it is above zero."""
+    try:
+        linear = plant.linearization(plant.nominal_state(), plant.nominal_input())
+    except NoLinearizationError:
+        return {}
+    found: dict[tuple[str, str], float] = {}
+    for j in np.argsort(linear.delays_s)[linear.delays_s.count(0) :]:
+        reached = linear.B[:, j] != 0
+        while (grown := reached | linear.A[:, reached].any(axis=1)).sum() > reached.sum():
+            reached = grown
+        for row in np.flatnonzero(linear.C[:, reached].any(axis=1) | (linear.D[:, j] != 0)):
+            route = plant.inputs[linear.sources[j]].name, plant.measurements[row].name
+            found[route] = linear.delays_s[j]
+    return found
 
 
 def steady_state(plant: Plant, u: Array, guess: Array | None = None) -> Array:

@@ -1,6 +1,8 @@
 """What every kind of model file has: its signals, and the class of plant that it defines."""
 
 import functools
+import hashlib
+import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self, TypeVar
@@ -67,9 +69,22 @@ class FilePlant(Plant):
     model_file: ClassVar[ModelFile]
     _remake: ClassVar[Callable[[dict[str, float]], "FilePlant"]]
 
+    def fingerprint(self) -> str:
+        """SHA-256 of what the file says, whatever its layout, comments and descriptions."""
+        content = _without_descriptions(self.model_file.model_dump(exclude_defaults=True))
+        return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()
+
     def __reduce__(self) -> tuple[Any, ...]:
         """No module holds the subclass, so a worker process makes it again."""
         return type(self)._remake, (self.model_dump(),)
+
+
+def _without_descriptions(table: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _without_descriptions(value) if isinstance(value, dict) else value
+        for key, value in table.items()
+        if not (key == "description" and isinstance(value, str))
+    }
 
 
 FilePlantT = TypeVar("FilePlantT", bound=FilePlant)

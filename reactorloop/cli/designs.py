@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from reactor_core.errors import BadInputError, located
+from reactor_core.errors import BadInputError, CheckFailedError, located
 from reactorloop.cli.outputs import check_outputs, print_warnings
 
 if TYPE_CHECKING:
@@ -56,13 +56,15 @@ def verify(
 ) -> None:
     """Recheck a design file's certificate from its gains and its model, without a solver."""
     from controller_service.designs.loading import load_design
-    from reactorloop.design_choice import staleness
+    from reactorloop.design_choice import edited_model, staleness
     from reactorloop.rigs import find_file
 
     path = find_file(design, "design", ".json")
     if path.suffix.lower() == ".toml":
         path = path.with_suffix(".json")
     loaded = load_design(path)
+    if edit := edited_model(path, loaded.design):
+        raise CheckFailedError(f"{path}: {edit}")
     is_certified = loaded.design.certificate.claim != "none"
     print(f"{path}: {'the certificate holds' if is_certified else 'it loads, and claims nothing'}")
     _print_certificate(loaded)

@@ -24,6 +24,12 @@ def test_a_stored_rig_opens_and_still_meets_its_expectations(rig):
     assert simulate(rig / "scenarios/sensor-failure.toml").passed
 
 
+def test_a_stored_model_file_is_still_the_one_of_its_design():
+    rig = FIXTURES / "model-1"
+    contracts.is_current_and_certified(rig / "designs/pi.toml")
+    assert simulate(rig / "scenarios/load.toml").passed
+
+
 def stored_state(folder, *statements):
     with closing(sqlite3.connect(folder / "state.sqlite")) as database:
         database.executescript((FIXTURES / "state-1/state.sql").read_text() + "".join(statements))

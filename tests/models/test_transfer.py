@@ -8,23 +8,10 @@ import pytest
 from numpy import cos, exp, sin
 
 from reactor_core.errors import BadInputError
-from reactor_core.files import parse
 from reactor_core.models.analysis import operating_point
 from reactor_core.models.building import build_plant
 from reactor_core.models.transfer.plant import transfer_plant
-from reactor_core.models.transfer.schema import TransferModel
-
-SIGNAL = {"low": -10, "high": 10, "nominal": 1}
-
-
-def model_of(*paths, **keys):
-    signals = {
-        "inputs": {"u": SIGNAL},
-        "disturbances": {"d": SIGNAL},
-        "measurements": {"y": SIGNAL},
-    }
-    paths = [{"from": "u", "to": "y"} | path for path in paths]
-    return parse(TransferModel, signals | {"paths": paths} | keys)
+from tests.support.transfer import fresh_run, model_of, plant_of
 
 
 def erlang(t, order):
@@ -69,10 +56,6 @@ def response(run, u, times):
     return np.array(values)
 
 
-def fresh_run(plant):
-    return plant.simulation(plant.nominal_state(), plant.nominal_input())
-
-
 def delayed(closed_form, times, delay_s):
     return np.where(times > delay_s, closed_form(np.maximum(times - delay_s, 0)), 0)
 
@@ -84,7 +67,7 @@ TIMES = np.cumsum(np.random.default_rng(0).uniform(0.01, 1.5, 40))
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_a_step_response_is_the_closed_form(name, delay_s):
     path, closed_form = CLOSED_FORMS[name]
-    run = fresh_run(transfer_plant(model_of(path | {"delay_s": delay_s}, max_step_s=1)))
+    run = fresh_run(plant_of(path | {"delay_s": delay_s}, max_step_s=1))
     assert response(run, 2, TIMES) == pytest.approx(delayed(closed_form, TIMES, delay_s), abs=1e-8)
 
 
@@ -96,7 +79,7 @@ def test_paths_add_up_each_after_its_own_dead_time():
 
 
 def test_disturbances_gains_and_delays_are_parameters():
-    plant = transfer_plant(model_of({"from": "d", "gain": 2, "lags_s": [7], "delay_s": 1}))
+    plant = plant_of({"from": "d", "gain": 2, "lags_s": [7], "delay_s": 1})
     run = fresh_run(plant.with_parameters({"d": 3, "d_y_gain": -1, "d_y_delay_s": 4.4}))
     expected = delayed(lambda t: -2 * (1 - exp(-t / 7)), TIMES, 4.4)
     assert response(run, 1, TIMES) == pytest.approx(expected, abs=1e-9)
@@ -104,7 +87,7 @@ def test_disturbances_gains_and_delays_are_parameters():
 
 def test_a_load_that_is_offset_leaves_an_unstable_plant_at_rest():
     path = {"gain": 1, "lags_s": [-10]}
-    plant = transfer_plant(model_of(path, path | {"from": "d"})).with_parameters({"d": 2})
+    plant = plant_of(path, path | {"from": "d"}).with_parameters({"d": 2})
     run = fresh_run(plant)
     run.advance(np.array([0.0]), 500)
     assert np.abs(run.x).max() <= 1
@@ -112,7 +95,7 @@ def test_a_load_that_is_offset_leaves_an_unstable_plant_at_rest():
 
 
 def test_a_saved_run_goes_on_bit_for_bit_in_another_process():
-    plant = transfer_plant(model_of({"gain": 2, "lags_s": [70, 30], "delay_s": 9.3}))
+    plant = plant_of({"gain": 2, "lags_s": [70, 30], "delay_s": 9.3})
     plant = plant.with_parameters({"u_y_gain": 3})
     run, other = fresh_run(plant), fresh_run(pickle.loads(pickle.dumps(plant)))
     for u in TIMES[:12]:
@@ -122,7 +105,7 @@ def test_a_saved_run_goes_on_bit_for_bit_in_another_process():
 
 
 def test_a_start_at_a_measurement_is_at_rest_with_the_input_that_holds_it():
-    plant = transfer_plant(model_of({"gain": 2, "lags_s": [70, 30], "leads_s": [9], "delay_s": 9}))
+    plant = plant_of({"gain": 2, "lags_s": [70, 30], "leads_s": [9], "delay_s": 9})
     run = plant.simulation(plant.state_from({"y": 5}), np.array([3.0]))
     assert response(run, 3, TIMES) == pytest.approx(4)
 

@@ -151,5 +151,6 @@ def _check_broadcasting(model: Plant, trials: Sequence[Trial], dt_s: float) -> N
     if not agrees:
         raise BadInputError(
             "the model's `rhs` and `outputs` must accept a batch of runs: a last axis on the "
-            "state and on the input, and an array for each parameter that the runs vary"
+            "state and on the input, and an array for each parameter that the runs vary. A "
+            "model file does not: write the plant as a class, or do without a hold test and search"
         )

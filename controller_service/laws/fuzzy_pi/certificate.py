@@ -11,9 +11,10 @@ from controller_service.laws.fuzzy_pi.gains import FuzzyLoop, FuzzyPiGains
 from controller_service.toolbox.sampled import (
     Discrete,
     check_local_stability,
-    delay_input,
-    sample_plant,
-    spectral_radius,
+    covered_delays_s,
+    peak_sensitivity,
+    sample_with_delays,
+    stability,
 )
 from reactor_core.errors import CheckFailedError
 from reactor_core.models.analysis import OperatingPoint
@@ -59,9 +60,17 @@ def check_slopes(design: Design, gains: FuzzyPiGains, model: Plant) -> Findings:
     controllers = [_linear_controller(gains, choice) for choice in product(*by_loop)]
 
     def least_stable(point: OperatingPoint) -> Discrete:
-        plant = sample_plant(model, point, design.needed_measurements, design.sample_time_s)
-        plants = (plant, delay_input(plant))
-        return max(controllers, key=lambda c: max(spectral_radius(p, c) for p in plants))
+        measured, dt_s = design.needed_measurements, design.sample_time_s
+        delays_s = covered_delays_s(design)
+        plants = [sample_with_delays(model, point, measured, dt_s, each) for each in delays_s]
+
+        def instability(controller: Discrete) -> tuple[bool, float]:
+            found = [stability(plant, controller) for plant in plants]
+            if any(radius is None for _, radius in found):
+                return not all(f.is_stable for f in found), peak_sensitivity(plants[-1], controller)
+            return False, max(radius or 0.0 for _, radius in found)
+
+        return max(controllers, key=instability)
 
     return check_local_stability(design, model, least_stable)
 

@@ -8,7 +8,7 @@ import numpy as np
 from controller_service.design import DesignHeader
 from controller_service.laws.fuzzy_pi.gains import Interaction
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
-from reactor_core.models.analysis import OperatingPoint, measurement_index
+from reactor_core.models.analysis import OperatingPoint, dead_times_s, measurement_index
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, by_name
@@ -26,9 +26,14 @@ def settle(model: Plant, start: OperatingPoint, sample_time_s: float) -> Operati
     x, u = start
     tolerance = _AT_REST * model.state_scale()
     step_s = max(sample_time_s, model.max_step_s)  # fast sampling must not shorten the test
+    run = model.simulation(x, u)
     with np.errstate(all="ignore"):
+        if longest_s := max(dead_times_s(model).values(), default=0.0):
+            run.advance(u, longest_s)  # until then it only looks at rest
         for _ in range(_LONGEST_TEST_STEPS):
-            last, x = x, model.advance(x, u, step_s)
+            last = run.x
+            run.advance(u, step_s)
+            x = run.x
             if not np.isfinite(x).all():
                 break
             if (np.abs(x - last) <= tolerance).all():

@@ -16,7 +16,6 @@ from controller_service.laws.fuzzy_pi.law import LEARNING, FuzzyPi
 from reactor_core.errors import BadInputError, CheckFailedError, require_known
 from reactor_core.files import Count, Positive, Schema
 from reactor_core.models.analysis import OperatingPoint
-from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, by_name
 
@@ -64,10 +63,12 @@ def _train_loop(
     law = _with_one_learner(problem, gains, name, model)
     dt_s, measured = law.design.sample_time_s, list(by_name(model.measurements))
 
-    def measure(x: Array) -> dict[str, float]:
-        return dict(zip(measured, model.outputs(x).tolist(), strict=True))
+    run = model.simulation(*rest)
 
-    at_rest, amplitude = measure(rest.x), training.amplitudes[name]
+    def measure() -> dict[str, float]:
+        return dict(zip(measured, run.outputs().tolist(), strict=True))
+
+    at_rest, amplitude = measure(), training.amplitudes[name]
     low, high = law.design.setpoints[name]
     levels = (at_rest[name] + amplitude, at_rest[name] - amplitude)
     if not low <= levels[1] < levels[0] <= high:
@@ -76,15 +77,15 @@ def _train_loop(
             f"set-points, {low:g} to {high:g}"
         )
     half_period = round(training.period_s / dt_s / 2)
-    x, state = rest.x, None
+    state = None
     outputs: Values = dict(zip(law.design.outputs, rest.u.tolist(), strict=True))
     for period in range(training.periods):
         for level in levels:
             setpoints = at_rest | {name: level}
             for _ in range(half_period):
-                sample = Sample(setpoints, measure(x), {}, outputs, {LEARNING: True})
+                sample = Sample(setpoints, measure(), {}, outputs, {LEARNING: True})
                 state, outputs = law.step(state or law.start(sample), sample)
-                x = model.advance(x, np.array(list(outputs.values())), dt_s)
+                run.advance(np.array(list(outputs.values())), dt_s)
         problem.progress(f"Training {name}", period + 1, training.periods)
     if not (learned := state and law.learned_gains(state)):
         raise CheckFailedError(

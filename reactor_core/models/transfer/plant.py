@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm
 
-from reactor_core.errors import BadInputError, CheckFailedError, located
+from reactor_core.errors import BadInputError, located
 from reactor_core.files import Count, NonNegative, Number, Schema, Vector, load_toml, parse
+from reactor_core.models.analysis import require_no_dead_time
 from reactor_core.models.model_file import FilePlant, plant_class, require_distinct
 from reactor_core.models.transfer.realization import realize
 from reactor_core.models.transfer.schema import MAX_DELAY_S, TransferModel
@@ -75,6 +76,7 @@ class _Equations:
 class TransferPlant(FilePlant):
     """Its parameters are the disturbances, and each path's gain and dead time."""
 
+    is_linear = True
     model_file: ClassVar[TransferModel]
     _equations: ClassVar[_Equations]
 
@@ -102,11 +104,7 @@ class TransferPlant(FilePlant):
         return self._equations.nominal_outputs + self._equations.readout @ x
 
     def step(self, x: Array, u: Array, dt_s: float) -> Array:
-        if self._delays_s.any():
-            raise CheckFailedError(
-                f"the model has a dead time of {self._delays_s.max():g} s, and this method "
-                'cannot allow for one; use law = "pid", whose certificate does'
-            )
+        require_no_dead_time(self._delays_s.max())
         return self._equations.hold(np.append(x[: self._equations.order], self._entering(u)), dt_s)
 
     def simulation(self, x: Array, u: Array) -> Simulation:
