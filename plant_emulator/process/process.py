@@ -30,8 +30,8 @@ class Process:
 
     def __init__(self, setup: PlantSetup) -> None:
         config = self._config = setup.config
-        inputs = np.array(list(setup.start_inputs.values()), dtype=np.float64)
-        self.simulation = setup.plant.simulation(setup.start_state, inputs)
+        u = np.array(list(setup.start_inputs.values()), dtype=np.float64)
+        self.simulation = setup.plant.simulation(setup.start_state, u)
         self.time_s = 0.0
         self.state = self.simulation.x
         """The last one that was finite."""
