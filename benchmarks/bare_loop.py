@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from controller_service.runtime.pacing import Pacer
+from reactor_core.system.pacing import Pacer
 
 
 class BareRun(NamedTuple):

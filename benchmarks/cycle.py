@@ -14,9 +14,9 @@ from asyncua import Client, ua
 from benchmarks.figures import Figure, Target
 from benchmarks.rigs import Tally, cpu_s, processes, rig_at
 from controller_service.config import emulator_tags
-from controller_service.runtime.pacing import Pacer
 from reactor_core.link.tags import Tag
 from reactor_core.system.logs import silence_asyncua
+from reactor_core.system.pacing import Pacer
 
 PERIOD_WALL_S = 0.01
 

@@ -7,11 +7,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, model_validator
 
+from reactor_core.errors import BadInputError
 from reactor_core.files import FormatVersion, NonNegative, Number, Positive, Schema, load_toml
-from reactor_core.link import Address
-from reactor_core.link.tags import Tag
+from reactor_core.link.tags import ServerTags, Tag
 from reactor_core.opcua import plant_tags
-from reactor_core.system.network import check_opcua_url
+from reactor_core.system.network import check_link_url, is_modbus_url
 
 FLAGS = ("trip", "watchdog_tripped", "remote")
 """The status tags that are true unless they are zero."""
@@ -23,8 +23,7 @@ RequestedMode = Literal["manual", "auto"]
 Priority = Literal["low", "medium", "high", "critical"]
 
 
-class TagMap(Schema):
-    namespace: str
+class TagMap(ServerTags):
     measurements: dict[str, Tag]
     outputs: dict[str, Tag]
     applied: dict[str, Tag] = Field(default_factory=dict)
@@ -34,6 +33,8 @@ class TagMap(Schema):
 
     Off by default, because many servers stamp a value only when it changes.
     """
+    counter: Tag | None = None
+    """Changes while the PLC's program runs. It stands in for the timestamps, which Modbus lacks."""
     # A real PLC has few of these, or none.
     time: Tag | None = None
     speed: Tag | None = None
@@ -48,18 +49,14 @@ class TagMap(Schema):
     @property
     def status(self) -> dict[str, Tag]:
         """What is read besides the signals, by key."""
-        keys = ("time", "speed", "run_id", "trip_reason", *FLAGS)
+        keys = ("time", "speed", "run_id", "trip_reason", "counter", *FLAGS)
         return {key: tag for key in keys if (tag := getattr(self, key))}
 
-    def address(self, tag: Tag) -> Address:
-        return tag.address(self.namespace)
+    def read_tags(self) -> list[Tag]:
+        return [*self.measurements.values(), *self.applied.values(), *self.status.values()]
 
-    @model_validator(mode="after")
-    def _writes_each_node_once(self) -> Self:
-        written = [self.address(tag) for tag in (*self.outputs.values(), self.heartbeat) if tag]
-        if repeated := [address for address in written if written.count(address) > 1]:
-            raise ValueError(f"two signals would be written to the node '{repeated[0]}'")
-        return self
+    def written_tags(self) -> list[Tag]:
+        return [tag for tag in (*self.outputs.values(), self.heartbeat) if tag]
 
 
 def emulator_tags(measurements: Iterable[str], outputs: Iterable[str]) -> TagMap:
@@ -163,7 +160,7 @@ class LoopConfig(Schema):
     resume_after_watchdog: bool = True
     reference_filter_s: Positive | None = None
     """Offers the option `reference_filter`: a first-order lag on the set-points."""
-    plant_url: Annotated[str, AfterValidator(check_opcua_url)] | None = None
+    plant_url: Annotated[str, AfterValidator(check_link_url)] | None = None
     timeout_wall_s: Annotated[Number, Field(ge=0.05, le=60)] = 1.0
     """For one request. Loops that share a plant share the longest of theirs."""
     tags: TagMap | None = None
@@ -175,6 +172,18 @@ class LoopConfig(Schema):
         if own != (self.model is None, self.model is None):
             raise ValueError("a loop needs either `model`, or both `measurements` and `outputs`")
         return self
+
+    @model_validator(mode="after")
+    def _has_tags_for_its_plant(self) -> Self:
+        if self.plant_url:
+            self.require_tags_for(self.plant_url)
+        return self
+
+    def require_tags_for(self, plant_url: str) -> None:
+        if self.tags:
+            self.tags.require_protocol_of(plant_url)
+        elif is_modbus_url(plant_url):
+            raise BadInputError(f"{plant_url} needs `tags` that say which register holds what")
 
 
 class ControllerConfig(Schema):

@@ -99,6 +99,8 @@ class PlantConfig(Schema):
     actuators: dict[str, ActuatorConfig] = Field(default_factory=dict)
     safe_inputs: dict[str, Number]
     watchdog_s: Positive
+    modbus_feeds_watchdog: StrictBool = False
+    """Every write of a Modbus master counts as a heartbeat."""
     trips: tuple[Trip, ...] = ()
 
     def sensor_stages(self, name: str) -> dict[str, float]:

@@ -21,6 +21,7 @@ async def serve(
     setup: PlantSetup,
     endpoint: Endpoint,
     *,
+    modbus: Endpoint | None = None,
     speed: float | None = None,
     paused: bool = False,
     credentials: Credentials | None = None,
@@ -34,8 +35,14 @@ async def serve(
     live = LiveProcess(setup, speed, paused=True)  # the time that starting takes is not the plant's
     async with AsyncExitStack() as stack:
         bound = stack.enter_context(endpoint.listen("--plant-port"))
+        modbus_bound = modbus and stack.enter_context(modbus.listen("--modbus-port"))
         opcua = await stack.enter_async_context(opcua_face(live, endpoint, bound, credentials))
         live.set_pace(paused=paused)
+        if modbus_bound:
+            from plant_emulator.modbus.server import modbus_face
+
+            feeds_watchdog = setup.config.modbus_feeds_watchdog
+            await stack.enter_async_context(modbus_face(live, modbus_bound, feeds_watchdog))
         if on_ready:
             on_ready()
         stack.enter_context((scheduling or Scheduling()).applied())

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 import uuid
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime
@@ -49,6 +50,8 @@ class LiveProcess:
         self.paused = paused
         self.setpoints = nominal_values(setup.plant.measurements)
         """Only passed on, from a scenario to a controller. The process never reads them."""
+        self.writes: Counter[str] = Counter()
+        """How often each input has been written, through any face."""
         self.viewers: list[Callable[[], Awaitable[None]]] = []
         """Each face keeps what it shows its clients, and renews it when called."""
         self._changing = asyncio.Lock()
@@ -200,6 +203,7 @@ class LiveProcess:
             self.process.set_parameters(changes)
             text = "Set " + ", ".join(f"{name} to {value:g}" for name, value in changes.items())
             self._enter(text, writer, Intervention(at_s=time_s, parameters=changes))
+        self.writes.update(inputs.keys())
         self.setpoints.update(setpoints or {})
 
     def log_refusal(self, writer: Hashable, reason: str) -> None:

@@ -12,6 +12,7 @@ from reactor_core.link.tags import Tag
 from reactor_core.signals import NO_READING, Quality, Reading, Signal
 
 _STUCK_AFTER_WALL_S = 0.5
+_COUNTER_STUCK_AFTER_WALL_S = 1.0
 _OVERRANGE = 0.1
 """How far beyond its range, in spans, a reading is still believed: noise crosses zero too."""
 
@@ -66,7 +67,10 @@ class Scanner:
         everything = (*self._measurements, *self._read_backs, *self._outputs, *self._status)
         self.addresses = tuple(dict.fromkeys(address for _, _, address in everything))
         self.clock = PlantClock()
-        self._stale_after_wall_s = tags.stale_after_wall_s
+        by_default = _COUNTER_STUCK_AFTER_WALL_S if tags.counter else None
+        self._stale_after_wall_s = tags.stale_after_wall_s or by_default
+        self._has_counter = tags.counter is not None
+        self._count: object = None
         self._suspect = suspect
         self._changes: dict[str, tuple[object, float]] = {}
         """Of each measurement: its last value and stamp, and when we first saw them."""
@@ -79,6 +83,7 @@ class Scanner:
         status, unreadable = self._read_status(raws)
         self._speed = status.get("speed", self._speed)
         self._run_id = str(status.get("run_id", self._run_id))
+        self._count = status.get("counter", self._count)
         time_s, is_stuck = self.clock.read(now, status.get("time"), self._speed)
         readings = {}
         for name, tag, address in self._measurements:
@@ -114,6 +119,10 @@ class Scanner:
                 if is_known:
                     status[key] = raw.value
                 is_known = is_known or key == "trip_reason"
+            elif key == "counter":
+                value = self._reading(tag, address, raw, may_be_boolean=True).value
+                if is_known := is_known and value is not None and math.isfinite(value):
+                    status[key] = value
             elif key in FLAGS:
                 value = self._reading(tag, address, raw, may_be_boolean=True).value
                 is_set = value is not None and not math.isnan(value) and value != 0
@@ -153,7 +162,8 @@ class Scanner:
     def _is_stale(self, name: str, raw: RawValue, now: float) -> bool:
         if self._stale_after_wall_s is None:
             return False
-        state = (raw.stamp, raw.value)
+        # An input card's noise goes on while the program is stopped, so the counter alone counts.
+        state = self._count if self._has_counter else (raw.stamp, raw.value)
         if name not in self._changes:
             self._changes[name] = (state, -math.inf if name in self._suspect else now)
         if self._speed == 0 or self._changes[name][0] != state:

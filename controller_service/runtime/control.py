@@ -30,8 +30,7 @@ from controller_service.runtime.pacing import (
 )
 from reactor_core.errors import LinkError, SessionRefusedError
 from reactor_core.link import Address, Link
-from reactor_core.link.opcua import open_link
-from reactor_core.opcua.client import Connector
+from reactor_core.link.connect import link_opener
 
 _RETRY_WALL_S = 0.2
 _RETRY_REFUSED_WALL_S = (1.0, 1.5)
@@ -57,7 +56,7 @@ class PlantRunner:
             each.config.timeout_wall_s + each.extra_timeout_wall_s for each in launches
         )
         self._url = first.plant_url
-        self._connector = Connector(
+        self._open_link = link_opener(
             self._url, "controller", timeout_wall_s, first.plant_credentials
         )
         self._mapped: dict[str, Driver] = {}
@@ -80,7 +79,7 @@ class PlantRunner:
 
     async def _run_session(self) -> LinkError:
         try:
-            async with open_link(self._connector) as link:
+            async with self._open_link() as link:
                 try:
                     await self._map_tags(link)
                     await self._drive_and_map(link)

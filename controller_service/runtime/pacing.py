@@ -7,6 +7,7 @@ import selectors
 import time
 
 from controller_service.loop.record import Scan
+from reactor_core.system.pacing import Pacer
 
 SCAN_EVERY_WALL_S = 0.25
 """Between the samples of a slow loop we still scan, to notice a trip, a bad sensor or an outage."""
@@ -19,29 +20,6 @@ _COLLECT_AT_OBJECTS = 2_000
 _OVERDUE_AT_OBJECTS = 100_000
 """Loops that leave no gap get a pause after all, rather than memory without bound."""
 _LEAST_GAP_WALL_S = 0.002
-
-
-class Pacer:
-    """Deadline `k` is `origin + k * period`, so lateness never accumulates."""
-
-    def __init__(self, period: float, origin: float) -> None:
-        self._period = period
-        self._origin = origin
-        self._index = 0
-
-    @property
-    def period(self) -> float:
-        return self._period
-
-    @property
-    def deadline(self) -> float:
-        return self._origin + self._index * self._period
-
-    def advance(self, now: float) -> int:
-        """Move to the next deadline that is still ahead, and return how many were skipped."""
-        following = self._index + 1
-        self._index = max(following, int((now - self._origin) / self._period) + 1)
-        return self._index - following
 
 
 class Schedule:

@@ -21,9 +21,9 @@ from controller_service.station.restore import restore, waiting_in_manual
 from controller_service.station.store import SettingsStore
 from controller_service.station.supervisor import Supervisor
 from reactor_core.access import Credentials, PlantCredentials
-from reactor_core.errors import BadInputError
+from reactor_core.errors import BadInputError, located
 from reactor_core.link import Address
-from reactor_core.system.network import Endpoint
+from reactor_core.system.network import Endpoint, is_modbus_url
 from reactor_core.system.scheduling import Scheduling
 
 log = logging.getLogger(__name__)
@@ -60,6 +60,9 @@ async def serve(
     stop: asyncio.Event,
     on_ready: Callable[[], None] = lambda: None,
 ) -> None:
+    for loop in loops:
+        with located(f"loop {loop.setup.config.name!r}"):
+            _require_usable_link(loop)
     _require_own_outputs(loops)
     with ExitStack() as resources:
         listener = resources.enter_context(options.http.listen("--http-port"))
@@ -97,12 +100,20 @@ async def serve(
         event_log.service("the controller stopped")
 
 
+def _require_usable_link(loop: ServedLoop) -> None:
+    loop.setup.config.require_tags_for(loop.plant_url)
+    if loop.plant_credentials and is_modbus_url(loop.plant_url):
+        raise BadInputError(
+            f"Modbus cannot be encrypted; add --plain-plant to reach {loop.plant_url} without that"
+        )
+
+
 def _require_own_outputs(loops: Sequence[ServedLoop]) -> None:
     writers: dict[tuple[str, Address], str] = {}
     for loop in loops:
         name, tags = loop.setup.config.name, loop.setup.tags
-        for tag in tags.outputs.values():
-            place = (loop.plant_url, tags.address(tag))
+        for cell in (cell for tag in tags.outputs.values() for cell in tags.address(tag).cells):
+            place = (loop.plant_url, cell)
             if (other := writers.setdefault(place, name)) != name:
                 raise BadInputError(
                     f"the loops {other!r} and {name!r} would both write {place[1]} at "

@@ -11,8 +11,8 @@ from plant_emulator.process.faults import Fault
 from plant_emulator.service import LiveProcess
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse_json
+from reactor_core.numerics.single import snapped
 from reactor_core.opcua import plant_tags as ids
-from reactor_core.opcua.server.guard import snapped
 from reactor_core.opcua.server.handler import CallRefusedError
 from reactor_core.signals import by_name
 

@@ -9,9 +9,10 @@ from plant_emulator.process.process import Process
 from plant_emulator.process.watchdog import Refusal, WriteRefusedError
 from plant_emulator.service import LiveProcess
 from reactor_core.errors import BadInputError
+from reactor_core.numerics.single import snapped
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.catalog import Status, Value
-from reactor_core.opcua.server.guard import snapped, status_name
+from reactor_core.opcua.server.guard import status_name
 from reactor_core.opcua.server.handler import WriteRequest
 from reactor_core.opcua.server.values import NO_VALUE_YET, Qualified, TagValues
 
@@ -35,6 +36,7 @@ class PlantTags:
         self._measured = {ids.measurement(signal.name) for signal in plant.measurements}
         self._description = live.description.model_dump_json()
         self._instant: tuple[str, float] | None = None
+        self._writes = live.writes.copy()
 
     async def refresh(self) -> None:
         """Set every tag from one instant of the process."""
@@ -65,7 +67,11 @@ class PlantTags:
             **_modelled(process),
         }
         before, self._instant = self._instant, (live.run_id, process.time_s)
-        await self._values.update(values, self._measured if self._instant != before else ())
+        # A write of the same value gets a new timestamp too, whichever face it came through.
+        written = {ids.command(name) for name in live.writes - self._writes}
+        self._writes = live.writes.copy()
+        sampled = self._measured if self._instant != before else set()
+        await self._values.update(values, sampled | written)
 
 
 def _modelled(process: Process) -> dict[str, Value | Qualified]:

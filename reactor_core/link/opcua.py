@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,11 +12,12 @@ from asyncua import Client, ua
 from asyncua.ua import ua_binary
 
 from reactor_core.errors import BadInputError
-from reactor_core.link import Address, Demands, RawValue
+from reactor_core.link import FLAG, Address, Demands, RawValue, misfit
 from reactor_core.link.opcua_parts import Part, read_layout
 from reactor_core.opcua import codec
 from reactor_core.opcua.client import Connector, link_errors
 from reactor_core.opcua.codec import PreparedRead, ReadResult
+from reactor_core.registers import LARGEST_FLOAT32
 from reactor_core.signals import Quality
 from reactor_core.system.network import CONNECT_TIMEOUT_WALL_S
 
@@ -36,7 +37,7 @@ _NUMBERS = {
     ua.NodeId(ua.Int32(kind.value)): kind
     for kind in (ua.VariantType.Double, ua.VariantType.Float, *_INTEGERS)
 }
-_LARGEST_FLOAT = float(np.finfo(np.float32).max)
+_FLAGS = _NUMBERS | {ua.NodeId(ua.Int32(ua.ObjectIds.Boolean)): ua.VariantType.Boolean}
 _SEVERITY_SHIFT = 30
 _QUALITIES = (Quality.GOOD, Quality.UNCERTAIN, Quality.BAD, Quality.BAD)
 _MISSING = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
@@ -77,8 +78,10 @@ class _Target(_Located):
 
     def number(self, raw: float) -> float:
         if (limits := _INTEGERS.get(self.kinds[0])) is None:
-            return raw
-        return round(raw) % (int(limits.max) + 1) if self.wraps else round(raw)
+            return raw if _fits(self.kinds[0], raw) else math.copysign(LARGEST_FLOAT32, raw)
+        if self.wraps:
+            return round(raw) % (int(limits.max) + 1)
+        return round(min(max(raw, limits.min), limits.max))
 
     def encode(self, raw: float) -> bytes:
         if self._head is None:
@@ -234,26 +237,24 @@ class OpcUaLink:
         variable: _Located,
         present: ReadResult,
         data_type: ReadResult,
-        extremes: tuple[float, float] | None,
+        extremes: tuple[float, ...] | None,
     ) -> _Target:
         """Some servers insist on the declared type, and others on that of the present value."""
         part, held = variable.part, present.variant
         if part and held.Value is None:
             raise BadInputError(f"it reads {_status_name(present.status)}, with no value")
         held = part.get(held) if part else held
-        declared = _NUMBERS.get(data_type.variant.Value)
+        usable = _FLAGS if extremes is FLAG else _NUMBERS
+        declared = usable.get(data_type.variant.Value)
         candidates = dict.fromkeys([held.VariantType, declared])
-        kinds = [kind for kind in candidates if kind is not None and kind in _NUMBERS.values()]
+        kinds = [kind for kind in candidates if kind is not None and kind in usable.values()]
         if held.is_array or not kinds:
             hint = "; give an `index`" if held.is_array else ""
             raise BadInputError(f"it is not a number{hint}")
         # An overflow found only in mid-run could be that of the safe output.
         roomy = [kind for kind in kinds if all(_fits(kind, raw) for raw in extremes or ())]
         if extremes and not roomy:
-            raise BadInputError(
-                f"it is {kinds[0].name} and cannot hold {extremes[0]:g} to {extremes[1]:g}, "
-                "so check its scale"
-            )
+            raise BadInputError(misfit(kinds[0].name, extremes, partial(_fits, kinds[0])))
         stands_alone = part is None or (not part.path and await self._reads_part(variable, part))
         return _Target(variable.node, part, roomy, extremes is None, stands_alone)
 
@@ -320,9 +321,9 @@ def _resolve(address: Address, namespaces: Sequence[str]) -> ua.NodeId:
 
 
 def _fits(kind: ua.VariantType, raw: float) -> bool:
-    if (limits := _INTEGERS.get(kind)) and math.isfinite(raw):
-        return bool(limits.min <= round(raw) <= limits.max)
-    return abs(raw) <= _LARGEST_FLOAT
+    if limits := _INTEGERS.get(kind):
+        return math.isfinite(raw) and bool(limits.min <= round(raw) <= limits.max)
+    return not abs(raw) > LARGEST_FLOAT32
 
 
 def _status_name(status: int) -> str:

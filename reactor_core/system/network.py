@@ -42,15 +42,31 @@ def is_loopback(host: str) -> bool:
 
 
 def check_opcua_url(url: str) -> str:
+    return _check_url(url, "opc.tcp")
+
+
+def check_link_url(url: str) -> str:
+    """Of a plant or a PLC that we are a client of."""
+    return _check_url(url, "opc.tcp", "modbus")
+
+
+def is_modbus_url(url: str) -> bool:
+    return urlsplit(url).scheme == "modbus"
+
+
+def _check_url(url: str, *schemes: str) -> str:
     try:
         parts = urlsplit(url)
-        is_sound = parts.scheme == "opc.tcp" and parts.hostname and parts.port
+        is_sound = parts.scheme in schemes and parts.hostname and parts.port
     except ValueError:
         is_sound = False
     if "@" in url:
         raise BadInputError("a URL is shown in logs, so it may not hold a user or a password")
     if not is_sound:
-        raise BadInputError(f"{quote(url)} must have the form opc.tcp://HOST:PORT")
+        forms = " or ".join(f"{scheme}://HOST:PORT" for scheme in schemes)
+        raise BadInputError(f"{quote(url)} must have the form {forms}")
+    if is_modbus_url(url) and (parts.path.strip("/") or parts.query):
+        raise BadInputError(f"{quote(url)} must end at its port; the key `unit` gives the unit id")
     return url
 
 

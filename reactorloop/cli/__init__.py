@@ -8,6 +8,7 @@ import typer
 
 from reactor_core.errors import BadInputError, ReactorLoopError
 from reactorloop.cli import (
+    bridge,
     catalog,
     credentials,
     designs,
@@ -33,6 +34,7 @@ for commands in (
     verdicts,
     studies,
     emulator,
+    bridge,
     tags,
     credentials,
 ):

@@ -12,9 +12,13 @@ if TYPE_CHECKING:
     from reactor_core.access import Credentials
 
 
-def announce_plant(endpoint: Endpoint, rig: str, speed: float) -> None:
+def announce_plant(
+    endpoint: Endpoint, rig: str, speed: float, modbus: Endpoint | None = None
+) -> None:
     where = endpoint.url("opc.tcp")
     print(f"Emulator (OPC UA)  {where}  {rig} at {speed:g} × real time", flush=True)
+    if modbus:
+        print(f"Emulator (Modbus)  {modbus.url('modbus')}  with no login", flush=True)
 
 
 def announce_controller(options: "StationOptions", example: "LoopSetup") -> None:

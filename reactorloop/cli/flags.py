@@ -32,10 +32,13 @@ AdvertiseHost = Annotated[
     str | None, flag("advertise-host", "The name under which clients reach this machine.")
 ]
 PlantPort = Annotated[int, _port("plant-port", "The emulator's OPC UA port.")]
+ModbusPort = Annotated[
+    int | None, _port("modbus-port", "Let the emulator serve Modbus TCP too, on this port.")
+]
 ScadaPort = Annotated[int, _port("scada-port", "The controller's OPC UA port.")]
 HttpPort = Annotated[int, _port("http-port", "The controller's HTTP port.")]
 PlantUrl = Annotated[
-    str | None, flag("plant-url", "The plant's OPC UA server. Default: the emulator, here.")
+    str | None, flag("plant-url", "The plant's server. Default: the emulator, here.")
 ]
 Speed = Annotated[float | None, flag("speed", "Plant seconds per wall second. Default: the rig's.")]
 DataDir = Annotated[

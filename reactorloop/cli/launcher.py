@@ -33,11 +33,12 @@ def run_service(serve: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> 
         raise errors.exceptions[0] from None
 
 
-def require_free(host: str, **ports: int) -> None:
+def require_free(host: str, **ports: int | None) -> None:
     """Holds all at once, which also catches one port given twice."""
     with ExitStack() as held:
         for name, port in ports.items():
-            held.enter_context(Endpoint(host, port).listen(_flag(name)))
+            if port is not None:
+                held.enter_context(Endpoint(host, port).listen(_flag(name)))
 
 
 def _flag(name: str) -> str:

@@ -1,7 +1,7 @@
 """From the services' flags to their credentials. Whatever is wrong shows before anything starts."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from reactor_core.access import Credentials, Identity, PlantCredentials
@@ -23,6 +23,18 @@ def load_credentials(folder: Path | None, host: str, insecure: bool) -> Credenti
             "if that is what you want"
         )
     return None
+
+
+def modbus_endpoint(endpoint: Endpoint, port: int | None, insecure: bool) -> Endpoint | None:
+    """Where the emulator serves Modbus, if it does."""
+    if port is None:
+        return None
+    if not (endpoint.is_loopback or insecure):
+        raise BadInputError(
+            f"Modbus has no login, so --modbus-port with --host {endpoint.host} would let anyone "
+            "who can reach it operate the plant; add --insecure if that is what you want"
+        )
+    return replace(endpoint, port=port)
 
 
 def warn_of_missing_name(endpoint: Endpoint, *identities: Identity) -> None:

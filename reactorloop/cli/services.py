@@ -8,7 +8,7 @@ import typer
 
 from reactor_core.errors import BadInputError, located
 from reactor_core.system.logs import LogFormat, log_to_stderr
-from reactor_core.system.network import LOOPBACK, Endpoint, check_opcua_url
+from reactor_core.system.network import LOOPBACK, Endpoint, check_link_url
 from reactor_core.system.scheduling import Scheduling
 from reactorloop.cli import banner, flags
 from reactorloop.cli.launcher import command_line, require_free, run_service, run_together
@@ -37,9 +37,10 @@ def up(
     plant_certificate: flags.PlantCertificate = None,
     plant_user: flags.PlantUser = None,
     plant_password_file: flags.PlantPasswordFile = None,
+    modbus_port: flags.ModbusPort = None,
 ) -> None:
     """Start the emulator and the controller as separate processes. Ctrl-C stops both."""
-    from reactorloop.cli.security import PlantLogin, load_credentials
+    from reactorloop.cli.security import PlantLogin, load_credentials, modbus_endpoint
     from reactorloop.rigs import find_rig
 
     log_to_stderr("up", log_format)
@@ -49,10 +50,17 @@ def up(
             command = shlex.join(["reactorloop", present, rig])
             raise BadInputError(f"{rig} has no {missing}.toml; run what it has with: {command}")
     login = PlantLogin(plain_plant, plant_certificate, plant_user, plant_password_file)
+    modbus_endpoint(Endpoint(host, plant_port), modbus_port, insecure)
     login.resolve(load_credentials(credentials, host, insecure))
     if credentials and plain_plant and plant_url is None:
         raise BadInputError("--plain-plant needs --plant-url: --credentials secures the emulator")
-    require_free(host, plant_port=plant_port, scada_port=scada_port, http_port=http_port)
+    require_free(
+        host,
+        plant_port=plant_port,
+        scada_port=scada_port,
+        http_port=http_port,
+        modbus_port=modbus_port,
+    )
     shared = {
         "host": host,
         "advertise_host": advertise_host,
@@ -61,7 +69,9 @@ def up(
         "realtime_priority": realtime_priority,
         "cpu": cpu,
     }
-    emulator = command_line("plant", folder, **shared, plant_port=plant_port, speed=speed)
+    emulator = command_line(
+        "plant", folder, **shared, plant_port=plant_port, modbus_port=modbus_port, speed=speed
+    )
     controller = command_line(
         "controller",
         folder,
@@ -87,16 +97,18 @@ def plant(
     log_format: flags.Logs = LogFormat.TEXT,
     credentials: flags.CredentialsFolder = None,
     insecure: flags.Insecure = False,
+    modbus_port: flags.ModbusPort = None,
 ) -> None:
     """Start the emulator alone."""
     from plant_emulator.config import load_plant
     from plant_emulator.server import serve
     from plant_emulator.service import check_speed
-    from reactorloop.cli.security import load_credentials, warn_of_missing_name
+    from reactorloop.cli.security import load_credentials, modbus_endpoint, warn_of_missing_name
     from reactorloop.rigs import find_rig
 
     log_to_stderr("plant", log_format)
     endpoint = Endpoint(host, plant_port, advertise_host)
+    modbus = modbus_endpoint(endpoint, modbus_port, insecure)
     access = load_credentials(credentials, host, insecure)
     if access:
         warn_of_missing_name(endpoint, access.plant)
@@ -108,12 +120,13 @@ def plant(
     scheduling = Scheduling(realtime_priority, cpu)
 
     def announce() -> None:
-        banner.announce_plant(endpoint, folder.name, pace)
+        banner.announce_plant(endpoint, folder.name, pace, modbus)
 
     run_service(
         lambda stop: serve(
             setup,
             endpoint,
+            modbus=modbus,
             speed=pace,
             credentials=access,
             scheduling=scheduling,
@@ -160,7 +173,7 @@ def controller(
     plant_credentials = login.resolve(access)
     if plant_url is not None:
         with located("--plant-url"):
-            check_opcua_url(plant_url)
+            check_link_url(plant_url)
     folder = find_rig(rig)
     emulator_url = Endpoint(LOOPBACK, plant_port).url("opc.tcp")
     loops = [

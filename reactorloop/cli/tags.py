@@ -17,6 +17,7 @@ app = typer.Typer()
 class Server(StrEnum):
     PLANT = "plant"
     CONTROLLER = "controller"
+    MODBUS = "modbus"
 
 
 @app.command()
@@ -27,11 +28,16 @@ def tags(
         Path | None, typer.Option("--output", "-o", help="Default: standard output.")
     ] = None,
 ) -> None:
-    """List the OPC UA tags of a rig as CSV. No server is started."""
+    """List a rig's OPC UA tags or Modbus registers as CSV. No server is started."""
+    from controller_service.station.history.export import csv_pieces
     from reactor_core.files import write_text
     from reactorloop.rigs import find_rig
 
-    text = _as_csv(_catalog(find_rig(rig), server))
+    folder = find_rig(rig)
+    rows = (
+        _register_rows(folder) if server is Server.MODBUS else _tag_rows(_catalog(folder, server))
+    )
+    text = "".join(csv_pieces(list(rows[0]), [rows]))
     if output is None:
         print(text, end="")
     else:
@@ -50,11 +56,30 @@ def _catalog(folder: Path, server: Server) -> "Catalog":
     return controller_catalog(load_loops(folder))
 
 
-def _as_csv(catalog: "Catalog") -> str:
-    from controller_service.station.history.export import csv_pieces
+def _register_rows(folder: Path) -> list[dict[str, Any]]:
+    from plant_emulator.config import load_plant
+    from plant_emulator.modbus.register_map import register_map
+
+    return [
+        {
+            "name": entry.name,
+            "table": entry.register.table,
+            "address": entry.register.start,
+            "type": entry.register.type,
+            "access": "read-write" if entry.register.table == "holding" else "read",
+            "unit": entry.signal and entry.signal.unit,
+            "low": entry.signal and entry.signal.low,
+            "high": entry.signal and entry.signal.high,
+            "description": entry.description,
+        }
+        for entry in register_map(load_plant(folder).plant)
+    ]
+
+
+def _tag_rows(catalog: "Catalog") -> list[dict[str, Any]]:
     from reactor_core.opcua.catalog import NAMESPACE_INDEX
 
-    rows: list[dict[str, Any]] = [
+    return [
         {
             "name": tag.id,
             "node_id": f"ns={NAMESPACE_INDEX};s={tag.id}",
@@ -71,4 +96,3 @@ def _as_csv(catalog: "Catalog") -> str:
         }
         for tag in catalog.tags
     ]
-    return "".join(csv_pieces(list(rows[0]), [rows]))

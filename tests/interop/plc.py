@@ -1,7 +1,7 @@
-"""A PLC that misbehaves on command, behind node-opcua's server or asyncua's.
+"""A PLC that misbehaves on command, behind node-opcua's server, asyncua's or libmodbus's.
 
-Its program and its valves run here, so they are the same behind both servers and outlive a restart
-of either. The server is a process that gets its set-up as a JSON argument and a JSON line on its
+Its program and its valves run here, so they are the same behind every server and outlive its
+restart. The server is a process that gets its set-up as a JSON argument and a JSON line on its
 input for each scan. It answers with a line for each `Event`. Times that end in `at` are on the
 monotonic clock, which all processes share.
 """
@@ -20,11 +20,12 @@ from typing import NamedTuple
 
 import tomli_w
 
+from tests.interop.libmodbus import require_libmodbus
 from tests.interop.node import HERE, installed_node
 from tests.support.services import free_port
 from tests.support.waiting import wait_for
 
-SERVERS = ("node-opcua", "asyncua")
+SERVERS = ("node-opcua", "asyncua", "libmodbus")
 EXAMPLE = HERE.parents[1] / "examples/plc"
 NAMESPACE = "urn:example:plc"
 SCAN_WALL_S = 0.02
@@ -34,10 +35,25 @@ FLOW_PER_PERCENT = 0.6
 LAG_S = 0.5
 START_PERCENT, LOCAL_PERCENT = 25.0, 85.0
 COUNTS_PER_PERCENT = 200
+REGISTERS = {
+    f"s={line}.{name}": {"register": f"{table}:{first + offset}", **keys}
+    for line, first in (("Dosing", 0), ("Rinse", 100))
+    for name, table, offset, keys in (
+        ("Flow", "input", 0, {"type": "float32"}),
+        ("Position", "input", 2, {"type": "float32", "word_order": "low_first"}),
+        ("Counter", "input", 4, {}),
+        ("Valve", "holding", 0, {"type": "int16"}),
+        ("Heartbeat", "holding", 1, {"type": "float32"}),
+        ("Watchdog", "discrete", 0, {}),
+        ("Remote", "discrete", 1, {}),
+        ("Trip", "coil", 0, {}) if line == "Dosing" else ("Trip", "input", 5, {"type": "int16"}),
+    )
+} | {"s=Valid": {"register": "coil:50"}}
+"""Where libmodbus has the plain tags."""
 
 
 class Event(NamedTuple):
-    """`ready` or `write`; from node-opcua also `request`, `refusal` and `session`."""
+    """`ready` or `write`; from some servers also `request`, `refusal` and `session`."""
 
     at: float
     kind: str
@@ -120,17 +136,20 @@ class Plc:
     def __init__(self, folder, server="node-opcua", **setup):
         """`setup` may have password, max_sessions, max_nodes_per_read and max_nodes_per_write."""
         port = free_port()
-        self.url, self.server = f"opc.tcp://127.0.0.1:{port}", server
+        scheme = "modbus" if server == "libmodbus" else "opc.tcp"
+        self.url, self.server = f"{scheme}://127.0.0.1:{port}", server
         self.lines = {name: Line() for name in ("Dosing", "Rinse", "Array", "Block")}
         self.events = []
         self._folder, self._process, self._is_ready = folder, None, False
         self._setup = {"port": port, "folder": str(folder / "pki"), "namespace": NAMESPACE, **setup}
         self._setup["declared"] = {"s=Mistyped": "Float"}
+        self._setup["registers"] = REGISTERS
         self._lock = threading.Lock()
         self._tags = {
             "i=1002": ["Int16", 12000],
             **{f"s=Spare{number}": ["Float", START_PERCENT] for number in range(5)},
             "s=Mistyped": ["Double", 0.0],
+            "s=Valid": ["Boolean", False],
             "s=AI": ["Float", [0.0] * 4],
             "s=DI": ["Boolean", [False] * 4],
             "s=AO": ["Float", [1.0, 2.0, START_PERCENT, 4.0]],
@@ -172,7 +191,9 @@ class Plc:
         if self.server == "node-opcua":
             command = [installed_node(), HERE / "plc.js"]
         else:
-            command = [sys.executable, "-P", HERE / "plc_asyncua.py"]
+            if self.server == "libmodbus":
+                require_libmodbus()
+            command = [sys.executable, "-P", HERE / f"plc_{self.server}.py"]
         log_file = self._folder / "plc.log"
         with log_file.open("a") as log:
             self._process = subprocess.Popen(
@@ -274,6 +295,21 @@ def flow_loop(name, line="Dosing", tags=None, **keys):
         "outputs": {"valve": {"node": f"s={line}.Valve", "scale": 1 / COUNTS_PER_PERCENT}},
     } | (tags or {})
     return loop | {"name": name} | keys
+
+
+def on_registers(loop):
+    """The same loop for libmodbus, where a counter stands in for the timestamps."""
+
+    def moved(entry):
+        if isinstance(entry, str):
+            return REGISTERS[entry]
+        if not isinstance(entry, dict):
+            return entry
+        keys = {key: moved(each) for key, each in entry.items() if key != "namespace"}
+        return keys.pop("node", {}) | keys
+
+    counter = loop["tags"]["measurements"]["flow"].replace(".Flow", ".Counter")
+    return loop | {"tags": moved(loop["tags"] | {"counter": counter})}
 
 
 def write_rig(folder, loops):

@@ -2,7 +2,8 @@ import pytest
 
 from controller_service.loop.record import Scan
 from controller_service.loop.scanner import PlantClock
-from controller_service.runtime.pacing import Pacer, Schedule
+from controller_service.runtime.pacing import Schedule
+from reactor_core.system.pacing import Pacer
 
 
 def scan_at(wall_s, speed=10.0, time_s=None, run="a"):

@@ -20,8 +20,8 @@ from controller_service.station.proxy import LoopProxy
 from controller_service.station.scada import catalog as ids
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse
+from reactor_core.numerics.single import snapped
 from reactor_core.opcua.catalog import Status, Value, Variable
-from reactor_core.opcua.server.guard import snapped
 from reactor_core.opcua.server.handler import Client
 from reactor_core.opcua.server.values import Qualified, TagValues
 from reactor_core.signals import Quality

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 from asyncua import ua
 
 from reactor_core.access import Role, User
+from reactor_core.numerics.single import Single, snapped
 from reactor_core.opcua.catalog import MAX_TEXT_LENGTH, DataType, Method, Status, Value, Variable
 from reactor_core.opcua.server.handler import CallRefusedError
 
@@ -24,24 +24,6 @@ class ItemRefusedError(Exception):
     def __init__(self, status: Status, reason: str = "") -> None:
         super().__init__(reason)
         self.status = status
-
-
-class Single(float):
-    """A number that came as a Float, and so stands for every Double that rounds to that Float.
-
-    Its value is the shortest decimal among those: 1.2, not 1.2000000476837158.
-    """
-
-
-def snapped(value: float, *marks: float) -> float:
-    """The first mark that a Float cannot tell from the value; else the value. A Double is exact.
-
-    Whoever judges a client's number against a limit snaps it to that limit first.
-    """
-    if isinstance(value, Single):
-        with np.errstate(over="ignore"):  # a limit may lie beyond every Float
-            value = next((mark for mark in marks if np.float32(mark) == np.float32(value)), value)
-    return float(value)
 
 
 def status_name(status: Status) -> str:
@@ -114,5 +96,5 @@ def _scalar(wanted: DataType, variant: ua.Variant | None, longest: int = MAX_TEX
     if not math.isfinite(variant.Value):
         raise ItemRefusedError(ua.StatusCodes.BadOutOfRange, f"{variant.Value} is not finite")
     if variant.VariantType is ua.VariantType.Float:
-        return Single(str(np.float32(variant.Value)))
+        return Single.of(variant.Value)
     return float(variant.Value)

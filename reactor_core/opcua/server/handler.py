@@ -38,7 +38,7 @@ class WriteRequest(NamedTuple):
     values: Mapping[str, Value]
     """Those that passed the guard: of the tag's type, finite and within its limits.
 
-    Pass a number through `guard.snapped` before judging it against any other limit.
+    Pass a number through `snapped` before judging it against any other limit.
     """
     is_intact: bool
     """Whether every item of the request passed."""

@@ -10,7 +10,7 @@ from tests.chaos.campaign import COMEBACK_WALL_S
 from tests.chaos.plc.evidence import ROUNDING_PERCENT, Evidence, Shown, Write
 from tests.chaos.plc.faults import KINDS
 from tests.chaos.stage import GaveUpError
-from tests.interop.plc import COUNTS_PER_PERCENT, Faults, Plc, flow_loop, write_rig
+from tests.interop.plc import COUNTS_PER_PERCENT, Faults, Plc, flow_loop, on_registers, write_rig
 from tests.support.services import LiveRig, is_running
 
 HOLD_LIMIT_S = 1.5
@@ -32,7 +32,7 @@ class Outcome:
     comeback_wall_s: float = 0.0
 
 
-def _write_rig(folder):
+def _write_rig(folder, server):
     """`Dosing` is the loop of examples/plc with every flag. `Rinse` has a long sample time."""
 
     def loop(line, design, **flags):
@@ -49,7 +49,8 @@ def _write_rig(folder):
         watchdog_tripped="s=Dosing.Watchdog",
         stale_after_wall_s=STALE_AFTER_WALL_S,
     )
-    rig = write_rig(folder, [dosing, loop("Rinse", "slow")])
+    loops = [dosing, loop("Rinse", "slow")]
+    rig = write_rig(folder, [*map(on_registers, loops)] if server == "libmodbus" else loops)
     design = json.loads((rig / "designs/pid.json").read_text())
     slow = design | {"sample_time_s": SLOW_SAMPLE_TIME_S}
     (rig / "designs/slow.json").write_text(json.dumps(slow))
@@ -241,7 +242,7 @@ class Campaign:
 
 @contextlib.contextmanager
 def campaign_on(server, folder, seed, comeback_wall_s=COMEBACK_WALL_S, timeout_wall_s=15):
-    with Plc(folder, server).running() as plc, LiveRig(folder, _write_rig(folder)) as rig:
+    with Plc(folder, server).running() as plc, LiveRig(folder, _write_rig(folder, server)) as rig:
         rig.start_controller("--plant-url", plc.url)
         rig.wait_for_mode("manual", "Dosing")
         yield Campaign(plc, rig, seed, comeback_wall_s, timeout_wall_s)

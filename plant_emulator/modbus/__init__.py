@@ -1,0 +1,1 @@
+"""The emulator's Modbus TCP face. It only translates."""
