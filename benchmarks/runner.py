@@ -18,6 +18,7 @@ PEERS = {
     "type1": ("simpful",),
     "type2": ("pyit2fls",),
     "startup": (),
+    "transfer": (),
     "loops": (),
     "scaling": (),
     "history": (),

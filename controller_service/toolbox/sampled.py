@@ -166,7 +166,11 @@ def sample_with_delays(
 ) -> SampledPlant:
     linear = plant.linearization(*point)
     rows = [measurement_index(plant, name) for name in measured]
-    linear = linear._replace(C=linear.C[rows], D=linear.D[rows])
+    A, B, C = linear.A, linear.B, linear.C[rows]
+    # A part that is neither driven nor measured, such as another loop's tank, is not in the loop.
+    _, labels = connected_components(A != 0, directed=False)
+    kept = np.isin(labels, labels[B.any(axis=1) | C.any(axis=0)])
+    linear = linear._replace(A=A[np.ix_(kept, kept)], B=B[kept], C=C[:, kept], D=linear.D[rows])
     return sample_linearization(linear, len(plant.inputs), sample_time_s, extra_delay_s)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reactor_core.errors import CheckFailedError, NoLinearizationError, located
-from reactor_core.numerics import Array, find_root
+from reactor_core.numerics import Array, Function, find_root, solve_affine
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
 
@@ -70,11 +70,15 @@ def dead_times_s(plant: Plant) -> dict[tuple[str, str], float]:
     return found
 
 
+def _root(plant: Plant, function: Function, guess: Array, scale: Array) -> Array:
+    return (solve_affine if plant.is_linear else find_root)(function, guess, scale)
+
+
 def steady_state(plant: Plant, u: Array, guess: Array | None = None) -> Array:
     """The equilibrium for a constant input, stable or not, on the branch of the guess."""
     start = plant.nominal_state() if guess is None else guess
     with located(f"no steady state for the input {u.tolist()}"):
-        return find_root(lambda x: plant.rhs(x, u), start, plant.state_scale())
+        return _root(plant, lambda x: plant.rhs(x, u), start, plant.state_scale())
 
 
 def operating_point(
@@ -95,5 +99,5 @@ def operating_point(
 
     scale = np.concatenate([plant.state_scale(), input_scale(plant)])
     with located(f"no steady state at {dict(setpoints)}"):
-        solution = find_root(residual, np.concatenate([x0, u0]), scale)
+        solution = _root(plant, residual, np.concatenate([x0, u0]), scale)
     return OperatingPoint(solution[: len(x0)], solution[len(x0) :])

@@ -15,6 +15,8 @@ _DIFFERENCE_STEP = 1e-6
 _NEWTON_TOLERANCE = 1e-11
 _NEWTON_ITERATIONS = 60
 _LONGEST_NEWTON_STEP = 0.1
+_SINGULAR = 1e-13
+_AFFINE_RESIDUAL = 1e-9
 
 
 def rk4_step(rhs: Callable[[Array, Array], Array], x: Array, u: Array, dt: float) -> Array:
@@ -52,3 +54,19 @@ def find_root(function: Function, guess: Array, scale: Array) -> Array:
                 return np.asarray(x + step, dtype=np.float64)
             x = x + step * min(1.0, _LONGEST_NEWTON_STEP / size)
     raise CheckFailedError("Newton's method found no solution near its starting point")
+
+
+def solve_affine(function: Function, guess: Array, scale: Array) -> Array:
+    """The root of an affine function that is nearest to the guess, however far that is."""
+    value = function(guess)
+    slopes = np.column_stack([function(guess + step) - value for step in np.diag(scale)])
+    sizes = np.abs(slopes).max(axis=1)
+    sizes[sizes == 0] = 1.0
+    step = np.linalg.lstsq(slopes / sizes[:, None], -value / sizes, rcond=_SINGULAR)[0]
+    root: Array = guess + scale * step
+    if not np.abs(function(root) / sizes).max() < _AFFINE_RESIDUAL:
+        raise CheckFailedError(
+            "the model's equations have none: an integrator is out of balance, or the inputs "
+            "cannot move the measurements independently"
+        )
+    return root

@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from reactor_core.errors import BadInputError, located
 from reactor_core.files import Count, NonNegative, Number, Schema, Vector, load_toml, parse
@@ -20,6 +19,7 @@ from reactor_core.models.model_file import FilePlant, plant_class, require_disti
 from reactor_core.models.transfer.realization import realize
 from reactor_core.models.transfer.schema import MAX_DELAY_S, TransferModel
 from reactor_core.numerics import Array
+from reactor_core.numerics.exponential import expm1
 from reactor_core.plant import Linearization, Simulation
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, Values, check_values
 
@@ -27,7 +27,7 @@ _GAIN_RANGE = 100
 """A gain may be changed to this many times the file's, of either sign."""
 _STEPS_S = (1.0, 0.1, 0.01)
 _STEPS_PER_LAG = 10
-_KEPT_TRANSITIONS = 64
+_KEPT_STEP_LENGTHS = 64
 
 
 class _Equations:
@@ -51,23 +51,23 @@ class _Equations:
             self._slots[j, : len(states)] = states
             self._blocks[j, : len(states), : len(states)] = A[np.ix_(states, states)]
             self._blocks[j, : len(states), -1] = B[states, j]
-        self._transitions: dict[float, Array] = {}
+        self._changes: dict[float, Array] = {}
 
     def hold(self, x: Array, dt_s: float) -> Array:
         """The state after `dt_s` in which nothing new arrives."""
-        if dt_s not in self._transitions:
-            if len(self._transitions) == _KEPT_TRANSITIONS:
-                self._transitions.clear()
-            self._transitions[dt_s] = expm(self._blocks * dt_s)[:, :-1]
-        transition, arriving = self._transitions[dt_s], x[self.order :]
+        if dt_s not in self._changes:
+            if len(self._changes) == _KEPT_STEP_LENGTHS:
+                self._changes.clear()
+            self._changes[dt_s] = expm1(self._blocks * dt_s)[:, :-1]
+        change, arriving = self._changes[dt_s], x[self.order :]
         z = np.zeros(self.order + 1)
-        z[self._slots] = (transition[..., :-1] @ x[self._slots, None])[..., 0]
-        np.add.at(z, self._slots, transition[..., -1] * arriving[:, None])
-        return np.concatenate([z[:-1], arriving])
+        z[self._slots] = (change[..., :-1] @ x[self._slots, None])[..., 0]
+        np.add.at(z, self._slots, change[..., -1] * arriving[:, None])
+        return np.concatenate([x[: self.order] + z[:-1], arriving])
 
     def step_responses(self, paths: NDArray[np.intp], jumps: Array, ages_s: Array) -> Array:
         """What jumps at the ends of these paths' dead times have added to the state since."""
-        responses = expm(self._blocks[paths] * ages_s[:, None, None])[:, :-1, -1]
+        responses = expm1(self._blocks[paths] * ages_s[:, None, None])[:, :-1, -1]
         z = np.zeros(self.order + 1)
         np.add.at(z, self._slots[paths], responses * jumps[:, None])
         return np.concatenate([z[:-1], np.bincount(paths, jumps, len(self._blocks))])
