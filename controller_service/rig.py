@@ -1,6 +1,6 @@
 """Reads a rig's loops, and checks each against its signals and its designs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,17 +23,36 @@ def design_files(rig_folder: Path) -> dict[str, Path]:
     return files_by_name(rig_folder / "designs", ".json")
 
 
+def is_for(design: Design, loop: LoopConfig) -> bool:
+    """Whether it controls that loop's measurements with that loop's outputs."""
+    signals = (design.setpoints.keys(), design.outputs.keys())
+    return signals == (loop.setpoints.keys(), loop.safe_outputs.keys())
+
+
+def is_anothers(design: Design, loop: LoopConfig, loops: Sequence[LoopConfig]) -> bool:
+    """One that is for no loop is nobody else's, so that its fault comes to light."""
+    return not is_for(design, loop) and any(is_for(design, other) for other in loops)
+
+
 def load_loops(rig_folder: Path) -> list[LoopSetup]:
     """Every loop of a rig, with every design that it may run live."""
     setups = []
     available = design_files(rig_folder)
     loaded: dict[str, LoadedDesign] = {}
-    for config in load_controller_config(rig_folder).loops:
+    configs = load_controller_config(rig_folder).loops
+    for config in configs:
         place = f"{rig_folder / 'controller.toml'}: loop {config.name!r}"
         names = list(dict.fromkeys([config.design, *(config.designs or available)]))
         with located(place):
             require_known("design", names, available)
-        studies = tuple(name for name in names if load_json(Design, available[name]).study)
+        designs = {name: load_json(Design, available[name]) for name in names}
+        if not config.designs:
+            names = [
+                n
+                for n in names
+                if n == config.design or not is_anothers(designs[n], config, configs)
+            ]
+        studies = tuple(name for name in names if designs[name].study)
         if config.design in studies:
             raise BadInputError(f"{place}: {study_refusal(config.design)}")
         live = [name for name in names if name not in studies]
@@ -51,6 +70,8 @@ def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDe
     else:
         model = build_plant(config.model, folder=folder)
         measurements, outputs = by_name(model.measurements), by_name(model.inputs)
+        with located("safe_outputs"):
+            outputs = _owned(outputs, config, designs[config.design].design)
     with located("safe_outputs"):
         _require_same("output", config.safe_outputs, outputs)
         check_values("output", config.safe_outputs, outputs.values())
@@ -69,6 +90,15 @@ def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDe
         with located(f"the design {name!r} is for other signals"):
             _check_fit(loaded, setup)
     return setup
+
+
+def _owned(inputs: Mapping[str, Signal], config: LoopConfig, first: Design) -> dict[str, Signal]:
+    """Those with a safe value. If the design drives more, their safe values were forgotten."""
+    require_known("output", config.safe_outputs, inputs)
+    owned = (
+        first.outputs if config.safe_outputs.keys() < first.outputs.keys() else config.safe_outputs
+    )
+    return {name: signal for name, signal in inputs.items() if name in owned}
 
 
 def _declared(signals: Mapping[str, SignalConfig]) -> dict[str, Signal]:

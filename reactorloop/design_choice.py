@@ -26,8 +26,8 @@ def design_file(choice: str, rig: Path, base: Path = Path()) -> Path:
     return find_file(choice, "design", ".json")
 
 
-def portable_name(choice: str, rig: Path, base: Path = Path()) -> str:
-    return choice if choice in design_files(rig) else str(design_file(choice, rig, base).absolute())
+def portable_name(file: Path, rig: Path) -> str:
+    return file.stem if design_files(rig).get(file.stem) == file else str(file.absolute())
 
 
 def is_made_from(design: Design, source: Path) -> bool:

@@ -12,6 +12,7 @@ from controller_service.law import COVERED_DELAY, AnyLaw, Findings, Law, LoadedD
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import load_json, parse
 from reactor_core.models.building import build_plant
+from reactor_core.models.holding import holding_others
 from reactor_core.models.model_file import FilePlant
 from reactor_core.models.plugins import find_class
 from reactor_core.plant import Plant
@@ -39,7 +40,10 @@ def rig_folder_of(design_file: Path) -> Path:
 
 
 def nominal_model(header: DesignHeader, folder: Path | None) -> Plant | None:
-    """The design's model, checked against the signals that the design names."""
+    """The design's model, checked against the signals that the design names.
+
+    Inputs that the design does not drive are held at their nominal values.
+    """
     if header.model is None:
         return None
     model = build_plant(header.model, header.parameters, folder)
@@ -48,6 +52,7 @@ def nominal_model(header: DesignHeader, folder: Path | None) -> Plant | None:
         for end in (0, 1):
             limits = {name: bounds[end] for name, bounds in header.outputs.items()}
             check_values("input", limits, model.inputs)
+        model = holding_others(model, header.outputs)
         if list(header.outputs) != list(inputs := by_name(model.inputs)):
             raise BadInputError(f"must be the model's inputs, in its order: {', '.join(inputs)}")
     return model

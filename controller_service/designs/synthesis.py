@@ -1,6 +1,6 @@
 """Offline synthesis: from a specification to a design whose certificate has been rechecked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -20,8 +20,10 @@ from controller_service.law import LoadedDesign
 from reactor_core.errors import BadInputError, located
 from reactor_core.files import Schema, SchemaT, parse
 from reactor_core.models.analysis import dead_times_s
+from reactor_core.models.holding import held_inputs
 from reactor_core.models.model_file import FilePlant
 from reactor_core.plant import Plant
+from reactor_core.signals import Signal
 
 Progress = Callable[[str, int, int], None]
 """Told the name of a long stage, the steps done and the steps in all."""
@@ -69,6 +71,7 @@ class SynthesisProblem:
         elif self.model is not None:
             # Every value, so that the design does not change if the model's defaults do.
             header["parameters"] = self.model.model_dump()
+            certificate = _with_assumptions(certificate, held_inputs(self.model))
         return Design(
             **header,
             gains=(specification.gains or {}) if gains is None else gains.model_dump(mode="json"),
@@ -88,6 +91,18 @@ class SynthesisProblem:
                 " and with one sample more."
             )
         return certificate.model_copy(update={"statement": words})
+
+
+def _with_assumptions(certificate: Certificate, held: Sequence[Signal]) -> Certificate:
+    if not held or certificate.claim == "none":
+        return certificate
+    values = ", ".join(f"{signal.name} = {signal.nominal:g}" for signal in held)
+    statement = (
+        f"{certificate.statement} It assumes that the plant's other inputs are held at {values}, "
+        "with their loops in manual. Loops that are each stable alone can be unstable together; "
+        "try them in a scenario with `loops`."
+    )
+    return certificate.model_copy(update={"statement": statement})
 
 
 def specification_digest(specification: Specification) -> str:

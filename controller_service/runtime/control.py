@@ -136,6 +136,8 @@ class PlantRunner:
         due = {name: each for name, each in self._mapped.items() if each.next_scan_at <= woke}
         if not due:
             return
+        if any(driver.speed == 0 for driver in due.values()):
+            due = dict(self._mapped)  # all see a step of a paused plant before any has answered it
         addresses = tuple([address for driver in due.values() for address in driver.reads])
         raws = await link.read(addresses)
         writes: dict[Address, float] = {}

@@ -9,7 +9,7 @@ from reactor_core.signals import Signal, by_name, check_values, nominal_values
 from reactorloop.bench.plan import (
     check_metric,
     check_plant_event,
-    loop_config,
+    loop_configs,
     numbered_events,
     run_start,
 )
@@ -77,7 +77,7 @@ def _accepted_setpoints(scenario: Scenario, plant: Plant) -> dict[str, Signal]:
             require_known("set-point", named, measurements)
         return {name: measurements[name] for name in named}
     accepted = {}
-    setpoints = loop_config(scenario).setpoints
+    setpoints = {n: own for loop in loop_configs(scenario) for n, own in loop.setpoints.items()}
     with located(f"{scenario.rig / 'controller.toml'}: setpoints"):
         require_known("measurement", setpoints, measurements)
         for name, own in setpoints.items():

@@ -1,5 +1,6 @@
 """A scenario made ready to run. The live runners are imported only when asked for."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from controller_service.loop.modes import Mode
@@ -8,9 +9,9 @@ from reactor_core.errors import BadInputError, located, require_known
 from reactorloop.bench.attach_plan import FOREIGN, AttachPlan, make_attach_plan
 from reactorloop.bench.offline import run_offline
 from reactorloop.bench.plan import DesignChoice, Plan, make_plan
-from reactorloop.bench.result import Result
+from reactorloop.bench.result import JointResult, Result
 from reactorloop.bench.scenario import Expectation, Scenario
-from reactorloop.bench.trace import Trace
+from reactorloop.bench.trace import Trace, join
 from reactorloop.emulator.blocking import run_to_end
 
 VIAS = ("offline", "lockstep", "realtime")
@@ -43,29 +44,50 @@ class Job:
 
     @property
     def design(self) -> str:
-        return self.plan.settings.design if isinstance(self.plan, Plan) else FOREIGN
+        return " + ".join(self._designs)
 
     @property
     def expectations(self) -> list[Expectation]:
-        return self.plan.scenario.file.expectations_for(self.design)
+        return self.plan.scenario.file.expectations_for(*self._designs)
+
+    @property
+    def _designs(self) -> list[str]:
+        return self.plan.designs if isinstance(self.plan, Plan) else [FOREIGN]
 
     def run(self) -> Result:
         plan = self.plan
         with located(plan.scenario.name):
-            trace, warnings = self._trace()
-        if isinstance(plan, Plan):
-            warnings += plan.warnings
-        if trace.failsafe and not any(e.mode is Mode.FAILSAFE for e in self.expectations):
-            warnings.append(f"the loop went to failsafe {trace.failsafe}")
-        controlled = tuple(plan.loop.setpoints if isinstance(plan, Plan) else plan.setpoints)
-        return Result(plan.scenario, self.design, trace, plan.signals, controlled, (*warnings,))
+            return self._run_own(plan) if isinstance(plan, Plan) else self._run_attached(plan)
 
-    def _trace(self) -> tuple[Trace, list[str]]:
-        plan, options = self.plan, self.options
-        if isinstance(plan, AttachPlan):
-            from reactorloop.bench.attach import run_attached
+    def _run_attached(self, plan: AttachPlan) -> Result:
+        from reactorloop.bench.attach import run_attached
 
-            return run_to_end(run_attached(plan, str(options.plant_url), options.speed))
+        url, speed = str(self.options.plant_url), self.options.speed
+        trace, warnings = run_to_end(run_attached(plan, url, speed))
+        return Result(plan.scenario, FOREIGN, trace, plan.signals, (*plan.setpoints,), (*warnings,))
+
+    def _run_own(self, plan: Plan) -> Result:
+        traces, troubles = self._traces(plan)
+        signals, controlled = plan.signals, tuple(plan.controlled)
+        warnings = (*troubles, *plan.warnings, *self._unforeseen_failsafes(traces))
+        if not plan.scenario.file.loops:
+            (trace,) = traces.values()
+            return Result(plan.scenario, self.design, trace, signals, controlled, warnings)
+        trace = join(traces, {name: loop.setup.setpoints for name, loop in plan.loops.items()})
+        designs = dict(zip(plan.loops, plan.designs, strict=True))
+        return JointResult(
+            plan.scenario, self.design, trace, signals, controlled, warnings, designs
+        )
+
+    def _unforeseen_failsafes(self, traces: Mapping[str, Trace]) -> Iterator[str]:
+        foreseen = {e.loop for e in self.expectations if e.mode is Mode.FAILSAFE}
+        for name, trace in traces.items():
+            if trace.failsafe and not foreseen & {None, name}:
+                loop = f"the loop {name!r}" if len(traces) > 1 else "the loop"
+                yield f"{loop} went to failsafe {trace.failsafe}"
+
+    def _traces(self, plan: Plan) -> tuple[dict[str, Trace], list[str]]:
+        options = self.options
         if options.via == "realtime":
             from reactorloop.bench.live import run_realtime
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,10 +15,10 @@ from controller_service.station.supervisor import Supervisor
 from reactor_core.errors import CheckFailedError, ReactorLoopError
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.signals import TIME_TOLERANCE_S, Values
-from reactorloop.bench.plan import Plan, is_at_start
+from reactorloop.bench.plan import LoopPlan, Plan
 from reactorloop.bench.plant_side import Truth, calls_for, read_truth
 from reactorloop.bench.scenario import Event, refused
-from reactorloop.bench.timeline import SampleClock, Timeline
+from reactorloop.bench.timeline import SampleClock, Timeline, next_sample
 from reactorloop.bench.trace import Trace, TraceRecorder
 from reactorloop.emulator.private import private_emulator
 from reactorloop.emulator.remote import ANSWER_TIMEOUT_WALL_S, Call, Remote
@@ -30,17 +30,22 @@ class RecordingProxy(LoopProxy):
     """Keeps every record, where an operator's proxy shows the last."""
 
     def __init__(
-        self, plan: Plan, url: str, store: SettingsStore, extra_timeout_wall_s: float
+        self,
+        plan: LoopPlan,
+        url: str,
+        store: SettingsStore,
+        extra_timeout_wall_s: float,
+        news: asyncio.Event,
     ) -> None:
         # The rig may map the tags of a real plant; this run is on the emulator.
-        setup = replace(plan.loop, config=plan.loop.config.model_copy(update={"tags": None}))
+        setup = replace(plan.setup, config=plan.setup.config.model_copy(update={"tags": None}))
         super().__init__(setup, plan.settings, url, store, plan.start)
+        self.unread: list[Record] = []
+        self.confirmed = SettingsChanged(self.name, plan.settings)
+        self.ended: str | None = None
         self._extra_timeout_wall_s = extra_timeout_wall_s
-        self._unread: list[Record] = []
         self._is_online = False
-        self._confirmed = SettingsChanged(self.name, plan.settings)
-        self._ended: str | None = None
-        self._news = asyncio.Event()
+        self._news = news
 
     @property
     def is_connected(self) -> bool:
@@ -52,89 +57,122 @@ class RecordingProxy(LoopProxy):
 
     def detach(self, reason: str) -> None:
         super().detach(reason)
-        self._ended = reason
+        self.ended = reason
         self._news.set()
 
     def receive(self, message: Report | SettingsChanged) -> None:
         super().receive(message)
         if isinstance(message, SettingsChanged):
-            self._confirmed = message
+            self.confirmed = message
         elif message.record is not None:
             # Offline records repeat while the loop connects; only one that ends a run is news.
             if message.record.is_sample and (self._is_online or message.record.time_s is not None):
-                self._unread.append(message.record)
+                self.unread.append(message.record)
             self._is_online = message.record.time_s is not None
         self._news.set()
 
-    async def new_records(self, due_in_wall_s: float = 0.0) -> list[Record]:
-        """Wait for one or more."""
-        await self._until(lambda: bool(self._unread), due_in_wall_s)
-        records, self._unread = self._unread, []
+
+class PrivateController:
+    """The loops of one run, as the bench hears and commands them."""
+
+    def __init__(
+        self, plan: Plan, url: str, store: SettingsStore, extra_timeout_wall_s: float
+    ) -> None:
+        self._news = asyncio.Event()
+        self.proxies = {
+            name: RecordingProxy(loop, url, store, extra_timeout_wall_s, self._news)
+            for name, loop in plan.loops.items()
+        }
+
+    async def new_records(
+        self, awaited: Collection[str] = (), due_in_wall_s: float = 0.0
+    ) -> dict[str, list[Record]]:
+        """By loop. It waits until there is one, and one of each loop that is `awaited`."""
+
+        def have_come() -> bool:
+            heard = {name for name, proxy in self.proxies.items() if proxy.unread}
+            return bool(heard) and heard.issuperset(awaited)
+
+        await self._until(have_come, due_in_wall_s)
+        records = {}
+        for name, proxy in self.proxies.items():
+            if proxy.unread:
+                records[name], proxy.unread = proxy.unread, []
         return records
 
-    async def carry_out(self, event: Event) -> None:
+    async def carry_out(self, loop: str, event: Event) -> None:
         """The controller's part of an event. The control process has it when this returns."""
         if (command := event.command) is None:
             return
+        proxy = self.proxies[loop]
         try:
-            await self.submit(command)
+            await proxy.submit(command)
         except WrongModeError as error:
             raise refused(event, error) from None
-        await self._until(lambda: self._confirmed.settings.revision >= self.settings.revision)
-        if self._confirmed.refusal:
-            raise refused(event, self._confirmed.refusal)
+        await self._until(lambda: proxy.confirmed.settings.revision >= proxy.settings.revision)
+        if proxy.confirmed.refusal:
+            raise refused(event, proxy.confirmed.refusal)
 
     async def _until(self, condition: Callable[[], bool], due_in_wall_s: float = 0.0) -> None:
+        proxies = self.proxies.values()
         try:
             async with asyncio.timeout(due_in_wall_s + ANSWER_TIMEOUT_WALL_S):
-                while not (self._ended or condition()):
+                while not (ended := _first(proxy.ended for proxy in proxies)) and not condition():
                     self._news.clear()
                     await self._news.wait()
         except TimeoutError:
-            self._ended = (
-                f"no sample for {ANSWER_TIMEOUT_WALL_S:g} wall seconds: {self.record.reason}"
-            )
-        if self._ended:
-            raise CheckFailedError(self._ended)
+            reason = _first(proxy.record.reason for proxy in proxies)
+            ended = f"no sample for {ANSWER_TIMEOUT_WALL_S:g} wall seconds: {reason}"
+        if ended:
+            raise CheckFailedError(ended)
+
+
+def _first(reasons: Iterable[str | None]) -> str | None:
+    return next(filter(None, reasons), None)
 
 
 @contextlib.asynccontextmanager
 async def private_controller(
     plan: Plan, plant_url: str, data_dir: Path, extra_timeout_wall_s: float = 0.0
-) -> AsyncIterator[RecordingProxy]:
+) -> AsyncIterator[PrivateController]:
     with contextlib.closing(SettingsStore(data_dir)) as store:
-        proxy = RecordingProxy(plan, plant_url, store, extra_timeout_wall_s)
-        supervisor = asyncio.create_task(
-            Supervisor({proxy.name: proxy}, extra_timeout_wall_s).run()
-        )
+        controller = PrivateController(plan, plant_url, store, extra_timeout_wall_s)
+        supervisor = asyncio.create_task(Supervisor(controller.proxies, extra_timeout_wall_s).run())
         try:
-            yield proxy
+            yield controller
         finally:
             supervisor.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await supervisor
 
 
-async def run_lockstep(plan: Plan) -> Trace:
-    clock, recorder, timeline = SampleClock(), TraceRecorder(), Timeline(plan.events)
-    duration_s = plan.scenario.file.duration_s
+async def run_lockstep(plan: Plan) -> dict[str, Trace]:
+    """Each loop's trace, by its name."""
+    on_plant, duration_s = Timeline(plan.plant_events), plan.scenario.file.duration_s
+    commands = {name: Timeline(loop.later_events) for name, loop in plan.loops.items()}
+    clocks = {name: SampleClock() for name in plan.loops}
+    recorders = {name: TraceRecorder() for name in plan.loops}
     async with private_emulator(plan.plant.config, plan.scenario.rig) as (url, plant, folder):
-        await plant.call(*calls_for(timeline.due(0.0)))
+        await plant.call(*calls_for(on_plant.due(0.0)))
         # More patient than we are, so that it is never the controller that gives up.
-        async with private_controller(plan, url, folder, 2 * ANSWER_TIMEOUT_WALL_S) as proxy:
+        async with private_controller(plan, url, folder, 2 * ANSWER_TIMEOUT_WALL_S) as controller:
+            time_s, due = next_sample(clocks)
             while True:
-                time_s = clock.time_s
-                record = _the_sample(await proxy.new_records(), time_s)
+                heard = await controller.new_records(due)
                 truth = await read_truth(plant, plan.plant.plant)
-                recorder.add(time_s, record, truth.true, truth.applied)
-                next_s = clock.tick(plan.sample_time_s(record.design))
-                if next_s >= duration_s - TIME_TOLERANCE_S:
-                    return recorder.finish(duration_s)
-                events = timeline.due(next_s)
-                for event in events:
-                    await proxy.carry_out(event)
+                for name, records in heard.items():
+                    record = _the_sample(records, clocks[name].time_s)
+                    recorders[name].add(time_s, record, truth.true, truth.applied)
+                    clocks[name].tick(plan.loops[name].sample_times_s[record.design])
+                last_s, (time_s, due) = time_s, next_sample(clocks)
+                if time_s >= duration_s - TIME_TOLERANCE_S:
+                    return {name: each.finish(duration_s) for name, each in recorders.items()}
+                for name in due:
+                    for event in commands[name].due(time_s):
+                        await controller.carry_out(name, event)
                 # One request, or the controller could take its sample between step and events.
-                await plant.call(Call(ids.STEP, (next_s - time_s,)), *calls_for(events))
+                step = Call(ids.STEP, (time_s - last_s,))
+                await plant.call(step, *calls_for(on_plant.due(time_s)))
 
 
 def _the_sample(records: list[Record], time_s: float) -> Record:
@@ -148,25 +186,25 @@ def _the_sample(records: list[Record], time_s: float) -> Record:
     return records[0]
 
 
-async def run_realtime(plan: Plan, speed: float) -> tuple[Trace, list[str]]:
-    """The trace, and whatever kept the run from being what was asked for."""
-    period_wall_s = max(map(plan.sample_time_s, plan.loop.designs)) / speed
-    on_plant = Timeline(event for event in plan.events if event.parameters or event.fault)
+async def run_realtime(plan: Plan, speed: float) -> tuple[dict[str, Trace], list[str]]:
+    """Each loop's trace, and whatever kept the run from being what was asked for."""
+    longest_s = max(max(loop.sample_times_s.values()) for loop in plan.loops.values())
+    on_plant = Timeline(plan.plant_events)
     async with private_emulator(plan.plant.config, plan.scenario.rig) as (url, plant, folder):
         await plant.call(Call(ids.SET_SPEED, (speed,)), *calls_for(on_plant.due(0.0)))
-        async with private_controller(plan, url, folder) as proxy:
-            run = _Run(plan, plant, proxy, await read_truth(plant, plan.plant.plant))
-            await run.take(await proxy.new_records())
+        async with private_controller(plan, url, folder) as controller:
+            run = _Run(plan, plant, controller, await read_truth(plant, plan.plant.plant))
+            await run.take(await controller.new_records(plan.loops))
             await plant.call(Call(ids.RESUME))
             try:
                 async with asyncio.TaskGroup() as group:
                     playing = group.create_task(_play(on_plant, plant, speed))
                     while not run.has_ended:
-                        await run.take(await proxy.new_records(period_wall_s))
+                        await run.take(await controller.new_records((), longest_s / speed))
                     playing.cancel()
             except* ReactorLoopError as errors:
                 raise errors.exceptions[0] from None
-            return run.recorder.finish(plan.scenario.file.duration_s), run.warnings(speed)
+            return run.traces(), run.warnings(speed)
 
 
 async def _play(timeline: Timeline, plant: Remote, speed: float) -> None:
@@ -180,43 +218,55 @@ async def _play(timeline: Timeline, plant: Remote, speed: float) -> None:
 class _Run:
     """Joins each record with the plant's side of it, and passes on commands as they come due."""
 
-    def __init__(self, plan: Plan, plant: Remote, proxy: RecordingProxy, first: Truth) -> None:
-        self.recorder = TraceRecorder()
+    def __init__(
+        self, plan: Plan, plant: Remote, controller: PrivateController, first: Truth
+    ) -> None:
         self.has_ended = False
-        self._plan, self._plant, self._proxy, self._truth = plan, plant, proxy, first
-        self._commands = Timeline(e for e in plan.events if e.command and not is_at_start(e))
-        self._last_row_s = -1.0
+        self._plan, self._plant, self._controller, self._truth = plan, plant, controller, first
+        self._recorders = {name: TraceRecorder() for name in plan.loops}
+        self._commands = {name: Timeline(loop.later_events) for name, loop in plan.loops.items()}
+        self._last_row_s = dict.fromkeys(plan.loops, -1.0)
         self._rows = self._late_reads = 0
         self._longest_lag_wall_s = 0.0
         self._outage: str | None = None
 
-    async def take(self, records: Iterable[Record]) -> None:
+    async def take(self, heard: Mapping[str, Iterable[Record]]) -> None:
         before, truth = self._truth, await read_truth(self._plant, self._plan.plant.plant)
         self._truth = truth
         self._longest_lag_wall_s = max(self._longest_lag_wall_s, truth.lag_wall_s)
-        for record in records:
-            time_s = truth.time_s if record.time_s is None else record.time_s
-            if time_s >= self._plan.scenario.file.duration_s - TIME_TOLERANCE_S:
-                self.has_ended = True
-                return
-            if record.time_s is None:
-                self._outage = self._outage or f"at {time_s:g} s, {record.reason}"
-            next_s = time_s + self._plan.sample_time_s(record.design)
-            if time_s > self._last_row_s:
-                self.recorder.add(time_s, record, _truth_at(time_s, before, truth), truth.applied)
-                self._last_row_s = time_s
-                self._rows += 1
-                self._late_reads += truth.time_s > next_s
-            for event in self._commands.due(next_s):
-                await self._proxy.carry_out(event)
+        for loop, records in heard.items():
+            for record in records:
+                await self._take_one(loop, record, before, truth)
+
+    async def _take_one(self, loop: str, record: Record, before: Truth, truth: Truth) -> None:
+        time_s = truth.time_s if record.time_s is None else record.time_s
+        if time_s >= self._plan.scenario.file.duration_s - TIME_TOLERANCE_S:
+            self.has_ended = True
+            return
+        if record.time_s is None:
+            self._outage = self._outage or f"at {time_s:g} s, {record.reason}"
+        next_s = time_s + self._plan.loops[loop].sample_times_s[record.design]
+        if time_s > self._last_row_s[loop]:
+            true = _truth_at(time_s, before, truth)
+            self._recorders[loop].add(time_s, record, true, truth.applied)
+            self._last_row_s[loop] = time_s
+            self._rows += 1
+            self._late_reads += truth.time_s > next_s
+        for event in self._commands[loop].due(next_s):
+            await self._controller.carry_out(loop, event)
+
+    def traces(self) -> dict[str, Trace]:
+        duration_s = self._plan.scenario.file.duration_s
+        return {name: recorder.finish(duration_s) for name, recorder in self._recorders.items()}
 
     def warnings(self, speed: float) -> list[str]:
-        troubles = []
-        if missed := self._proxy.timing.missed:
-            troubles.append(f"the loop missed {missed} of {missed + self._rows} samples")
+        troubles, loops = [], self._plan.loops.values()
+        subject = "the loop" if len(loops) == 1 else "the loops"
+        if missed := sum(proxy.timing.missed for proxy in self._controller.proxies.values()):
+            troubles.append(f"{subject} missed {missed} of {missed + self._rows} samples")
         if self._outage:
-            troubles.append(f"the loop went offline ({self._outage})")
-        shortest_s = min(map(self._plan.sample_time_s, self._plan.loop.designs))
+            troubles.append(f"{subject} went offline ({self._outage})")
+        shortest_s = min(min(loop.sample_times_s.values()) for loop in loops)
         if self._longest_lag_wall_s * speed > shortest_s:
             troubles.append(f"the emulator lagged by up to {self._longest_lag_wall_s:.3g} wall s")
         if self._late_reads:

@@ -1,16 +1,23 @@
 """A scenario joined with its rig and checked from end to end, so that no run fails on a typo."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from controller_service.config import LoopConfig, load_controller_config
 from controller_service.design import Design
 from controller_service.designs.loading import build_law, load_design
-from controller_service.law import LoadedDesign
+from controller_service.law import AnyLaw, LoadedDesign
 from controller_service.loop.alarms import alarm_definitions
-from controller_service.loop.commands import Command, Settings, initial_settings, judge
+from controller_service.loop.commands import (
+    Command,
+    Settings,
+    initial_settings,
+    judge,
+    options_in_effect,
+)
 from controller_service.loop.loop import Start
 from controller_service.loop.setup import LoopSetup
 from controller_service.rig import design_files, set_up_loop
@@ -19,7 +26,15 @@ from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name, check_values
 from reactorloop.bench.metrics import metrics_for
-from reactorloop.bench.scenario import MAX_SAMPLES, Event, Expectation, Scenario, ScenarioFile
+from reactorloop.bench.routing import loop_for, require_own_signals, route, shares
+from reactorloop.bench.scenario import (
+    MAX_SAMPLES,
+    Event,
+    Expectation,
+    Scenario,
+    ScenarioFile,
+    ScenarioStart,
+)
 from reactorloop.design_choice import design_file, staleness
 
 MAX_INTEGRATION_STEPS = 50_000_000
@@ -29,14 +44,30 @@ DesignChoice = str | Path | Design | None
 
 
 @dataclass(frozen=True)
-class Plan:
-    scenario: Scenario
-    plant: PlantSetup
-    loop: LoopSetup
+class LoopPlan:
+    setup: LoopSetup
     settings: Settings
     start: Start
     events: tuple[Event, ...]
-    """In order of time. The commands of those at time zero are in `start` too."""
+    """Those that command it, in order of time. The commands at time zero are in `start` too."""
+
+    @property
+    def later_events(self) -> list[Event]:
+        return [event for event in self.events if not _is_at_start(event)]
+
+    @property
+    def sample_times_s(self) -> dict[str, float]:
+        """By design."""
+        return {name: each.design.sample_time_s for name, each in self.setup.designs.items()}
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    plant: PlantSetup
+    loops: Mapping[str, LoopPlan]
+    design_files: Mapping[str, Path]
+    """By loop, of the design that it starts with, unless that is in memory."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -44,81 +75,134 @@ class Plan:
         plant = self.plant.plant
         return by_name(plant.measurements + plant.inputs + plant.states)
 
-    def sample_time_s(self, design: str) -> float:
-        return self.loop.designs[design].design.sample_time_s
+    @property
+    def designs(self) -> list[str]:
+        """The one that each loop starts with."""
+        return [loop.settings.design for loop in self.loops.values()]
+
+    @property
+    def controlled(self) -> list[str]:
+        return [name for loop in self.loops.values() for name in loop.setup.setpoints]
+
+    @property
+    def plant_events(self) -> list[Event]:
+        """In order of time."""
+        return [e for _, e in numbered_events(self.scenario.file) if e.parameters or e.fault]
+
+    @property
+    def samples_per_s(self) -> float:
+        """Of all loops together, at most."""
+        return sum(1 / min(loop.sample_times_s.values()) for loop in self.loops.values())
 
 
-def is_at_start(event: Event) -> bool:
+class _Chosen(NamedTuple):
+    name: str
+    file: Path | None
+    loaded: LoadedDesign
+    warnings: list[str]
+    """What the user should know of it."""
+
+
+def _is_at_start(event: Event) -> bool:
     return event.at_s <= TIME_TOLERANCE_S
 
 
 def make_plan(scenario: Scenario, design: DesignChoice = None) -> Plan:
-    file = scenario.file
-    config = loop_config(scenario)
-    if design is None:
-        with located(f"{scenario.path}: design"):
-            name, first, warnings = _choose_design(
-                file.design or config.design, scenario.rig, scenario.path.parent
-            )
-    else:
-        name, first, warnings = _choose_design(design, scenario.rig, Path())
-    designs = {name: first}
-    for number, event in enumerate(file.events, 1):
-        if event.design is not None and event.design not in designs:
-            with located(f"{scenario.path}: events[{number}]"):
-                require_known("design", [event.design], design_files(scenario.rig))
-            _, designs[event.design], more = _choose_design(event.design, scenario.rig, Path())
-            warnings += more
-    with located(f"{scenario.rig / 'controller.toml'}: loop {config.name!r}"):
-        loop = set_up_loop(config.model_copy(update={"design": name}), scenario.rig, designs)
-    loop = replace(loop, check_setpoints=file.check_setpoints)
+    file, configs = scenario.file, loop_configs(scenario)
+    firsts = _first_designs(scenario, configs, design)
+    setups, warnings = [], []
+    for config in configs:
+        first = firsts[config.name]
+        chosen = [first, *_later_designs(scenario, config.name, first.name)]
+        warnings += [warning for each in chosen for warning in each.warnings]
+        designs = {each.name: each.loaded for each in chosen}
+        starting = config.model_copy(update={"design": first.name})
+        with located(f"{scenario.rig / 'controller.toml'}: loop {config.name!r}"):
+            setup = set_up_loop(starting, scenario.rig, designs)
+        setups.append(replace(setup, check_setpoints=file.check_setpoints))
     rig_plant = load_plant(scenario.rig)
 
     with located(scenario.path):
-        _check_size(scenario, designs, rig_plant.plant)
-        plant = _plant_at_start(file, rig_plant, first.design.sample_time_s)
+        plant = _plant_at_start(file, rig_plant, _first_law(setups[0]).design.sample_time_s)
         with located("start"):
-            given = file.start
-            opening = Command(mode=given.mode, setpoints=given.setpoints, options=given.options)
-            settings = judge(loop, initial_settings(loop), opening, is_connected=True)
-            check_values("estimate", given.estimates, (first.law.model or plant.plant).states)
-        events = _checked_events(file, plant.plant, loop, settings)
-        at_start = (event.command for event in events if is_at_start(event))
-        start = Start(given.law == "nominal", given.estimates, tuple(filter(None, at_start)))
-        plan = Plan(scenario, plant, loop, settings, start, events, tuple(warnings))
-        _check_signals_match(plan)
+            loops = _loops_at_start(file.start, setups, plant.plant)
+        files = {name: first.file for name, first in firsts.items() if first.file}
+        plan = Plan(scenario, plant, _with_events(file, plant.plant, loops), files, tuple(warnings))
+        _check_size(plan)
+        for setup in setups:
+            check_loop_fits(setup, plant.plant)
         _check_expectations(plan)
         _check_samples_exist(plan)
     return plan
 
 
-def loop_config(scenario: Scenario) -> LoopConfig:
+def loop_configs(scenario: Scenario) -> list[LoopConfig]:
+    """Of the loops that the scenario runs."""
     loops = {loop.name: loop for loop in load_controller_config(scenario.rig).loops}
-    name = scenario.file.loop or next(iter(loops))
+    names = scenario.file.loops or [scenario.file.loop or next(iter(loops))]
     with located(scenario.path):
-        require_known("loop", [name], loops)
-    return loops[name]
+        require_known("loop", names, loops)
+        configs = [loops[name] for name in names]
+        with located("loops"):
+            require_own_signals(configs)
+        with located("designs"):
+            require_known("loop", scenario.file.designs, names)
+    return configs
 
 
-def _choose_design(
-    choice: str | Path | Design, rig: Path, base: Path
-) -> tuple[str, LoadedDesign, list[str]]:
-    """Its name, the design, and what the user should know of it."""
+def _first_designs(
+    scenario: Scenario, configs: Sequence[LoopConfig], design: DesignChoice
+) -> dict[str, _Chosen]:
+    """By loop: the caller's choice, or else the file's `design`, its `designs`, or the rig's."""
+    file, rig, folder = scenario.file, scenario.rig, scenario.path.parent
+    firsts: dict[str, _Chosen] = {}
+    if design is not None:
+        chosen = _choose_design(design, rig, Path())
+        firsts[loop_for(chosen.loaded.design, configs)] = chosen
+    with located(f"{scenario.path}: design"):
+        if file.design and len(firsts) < len(configs):
+            chosen = _choose_design(file.design, rig, folder)
+            firsts.setdefault(loop_for(chosen.loaded.design, configs), chosen)
+        for config in configs:
+            if config.name not in firsts:
+                choice = file.designs.get(config.name, config.design)
+                firsts[config.name] = _choose_design(choice, rig, folder)
+    return firsts
+
+
+def _later_designs(scenario: Scenario, loop: str, first: str) -> list[_Chosen]:
+    """Those that events switch this loop to."""
+    file, later = scenario.file, {}
+    is_alone = len(file.loops or ()) <= 1
+    for number, event in enumerate(file.events, 1):
+        name = event.design if is_alone or event.loop == loop else None
+        if name is not None and name != first and name not in later:
+            with located(f"{scenario.path}: events[{number}]"):
+                require_known("design", [name], design_files(scenario.rig))
+            later[name] = _choose_design(name, scenario.rig, Path())
+    return list(later.values())
+
+
+def _choose_design(choice: str | Path | Design, rig: Path, base: Path) -> _Chosen:
     if isinstance(choice, Design):
-        return "(in memory)", build_law(choice, rig), []
+        return _Chosen("(in memory)", None, build_law(choice, rig), [])
     path = design_file(str(choice), rig, base)
     loaded = load_design(path)
-    return path.stem, loaded, staleness(path, loaded.design)
+    return _Chosen(path.stem, path, loaded, staleness(path, loaded.design))
 
 
-def _check_size(scenario: Scenario, designs: dict[str, LoadedDesign], plant: Plant) -> None:
-    shortest_s = min(loaded.design.sample_time_s for loaded in designs.values())
-    if (samples := scenario.file.duration_s / shortest_s) > MAX_SAMPLES:
+def _first_law(setup: LoopSetup) -> AnyLaw:
+    return setup.designs[setup.config.design].law
+
+
+def _check_size(plan: Plan) -> None:
+    duration_s = plan.scenario.file.duration_s
+    if (samples := duration_s * plan.samples_per_s) > MAX_SAMPLES:
         raise BadInputError(
             f"duration_s: that is {samples:.3g} samples, and the limit is {MAX_SAMPLES:,} "
-            f"({MAX_SAMPLES * shortest_s:.0f} s with this design)"
+            f"({MAX_SAMPLES / plan.samples_per_s:.0f} s with this design)"
         )
-    if scenario.file.duration_s > (longest_s := MAX_INTEGRATION_STEPS * plant.max_step_s):
+    if duration_s > (longest_s := MAX_INTEGRATION_STEPS * plan.plant.plant.max_step_s):
         raise BadInputError(
             f"duration_s: the limit is {MAX_INTEGRATION_STEPS:,} integration steps "
             f"({longest_s:.0f} s with this plant)"
@@ -165,34 +249,74 @@ def check_plant_event(event: Event, plant: Plant) -> Plant:
     return plant.with_parameters(event.parameters)
 
 
-def _checked_events(
-    file: ScenarioFile, plant: Plant, loop: LoopSetup, settings: Settings
-) -> tuple[Event, ...]:
-    numbered = numbered_events(file)
-    for number, event in numbered:
+def _loops_at_start(
+    given: ScenarioStart, setups: Sequence[LoopSetup], plant: Plant
+) -> dict[str, LoopPlan]:
+    def offered(setup: LoopSetup) -> dict[str, bool]:
+        return options_in_effect(setup, initial_settings(setup))
+
+    def states(setup: LoopSetup) -> dict[str, Signal]:
+        return by_name((_first_law(setup).model or plant).states)
+
+    loops = {}
+    for setup, setpoints, options, estimates in zip(
+        setups,
+        shares("set-point", given.setpoints, setups, lambda setup: setup.setpoints),
+        shares("option", given.options, setups, offered),
+        shares("estimate", given.estimates, setups, states),
+        strict=True,
+    ):
+        opening = Command(mode=given.mode, setpoints=setpoints, options=options)
+        settings = judge(setup, initial_settings(setup), opening, is_connected=True)
+        check_values("estimate", estimates, states(setup).values())
+        start = Start(given.law == "nominal", estimates)
+        loops[setup.config.name] = LoopPlan(setup, settings, start, ())
+    return loops
+
+
+def _with_events(
+    file: ScenarioFile, plant: Plant, loops: Mapping[str, LoopPlan]
+) -> dict[str, LoopPlan]:
+    """Each event is judged in the state that those before it leave."""
+    setups = [loop.setup for loop in loops.values()]
+    settings = {name: loop.settings for name, loop in loops.items()}
+    events: dict[str, list[Event]] = {name: [] for name in loops}
+    for number, event in numbered_events(file):
         with located(f"events[{number}]"):
             plant = check_plant_event(event, plant)
-            if command := event.command:
-                settings = judge(loop, settings, command, is_connected=True)
-    return tuple(event for _, event in numbered)
+            for name, part in route(event, setups).items():
+                assert part.command
+                setup = loops[name].setup
+                settings[name] = judge(setup, settings[name], part.command, is_connected=True)
+                events[name].append(part)
+    planned = {}
+    for name, loop in loops.items():
+        at_start = (event.command for event in events[name] if _is_at_start(event))
+        start = replace(loop.start, commands=tuple(filter(None, at_start)))
+        planned[name] = replace(loop, start=start, events=tuple(events[name]))
+    return planned
 
 
-def _check_signals_match(plan: Plan) -> None:
-    plant = plan.plant.plant
+def check_loop_fits(loop: LoopSetup, plant: Plant) -> None:
     with located("the loop does not fit the rig's plant"):
-        require_known("measurement", plan.loop.measurements, by_name(plant.measurements))
-        require_known("input", plan.loop.outputs, by_name(plant.inputs))
+        require_known("measurement", loop.measurements, by_name(plant.measurements))
+        require_known("input", loop.outputs, by_name(plant.inputs))
 
 
 def _check_expectations(plan: Plan) -> None:
-    designs = [*design_files(plan.scenario.rig), *plan.loop.designs]
+    setups = {name: loop.setup for name, loop in plan.loops.items()}
+    designs = [*design_files(plan.scenario.rig), *plan.designs]
+    inputs = by_name(plan.plant.plant.inputs)
     for number, expected in enumerate(plan.scenario.file.expect, 1):
         with located(f"expect[{number}]"):
             if expected.design is not None:
                 require_known("design", [expected.design], designs)
+            meant = list(setups) if expected.loop is None else [expected.loop]
+            require_known("loop", meant, setups)
             if expected.alarm is not None:
-                require_known("alarm", [expected.alarm], alarm_definitions(plan.loop))
-            check_metric(expected, plan.signals, plan.loop.setpoints, plan.loop.outputs)
+                alarms = [alarm for name in meant for alarm in alarm_definitions(setups[name])]
+                require_known("alarm", [expected.alarm], alarms)
+            check_metric(expected, plan.signals, plan.controlled, inputs)
 
 
 def check_metric(
@@ -210,17 +334,25 @@ def check_metric(
 def _check_samples_exist(plan: Plan) -> None:
     """Where the sample times are known beforehand, every event and window must meet one."""
     file = plan.scenario.file
-    period_s, *others = set(map(plan.sample_time_s, plan.loop.designs))
-    windows = [(f"events[{i}]", e.at_s, math.inf) for i, e in enumerate(file.events, 1)]
-    windows += [
-        (f"expect[{i}]", e.from_s, e.to_s or math.inf)
-        for i, e in enumerate(file.expect, 1)
-        if e.design in (None, plan.settings.design)
-    ]
-    for place, from_s, to_s in [] if others else [("duration_s", 0.0, math.inf), *windows]:
-        first_s = math.ceil((from_s - TIME_TOLERANCE_S) / period_s) * period_s
-        if first_s >= (end_s := min(to_s, file.duration_s)) - TIME_TOLERANCE_S:
+    setups = [loop.setup for loop in plan.loops.values()]
+    periods_s = {name: set(loop.sample_times_s.values()) for name, loop in plan.loops.items()}
+    if any(len(own) > 1 for own in periods_s.values()):
+        return
+
+    def require_sample(place: str, loops: Iterable[str], from_s: float, to_s: float) -> None:
+        own_s = sorted({period_s for name in loops for period_s in periods_s[name]})
+        first_s = min(math.ceil((from_s - TIME_TOLERANCE_S) / each) * each for each in own_s)
+        if first_s >= to_s - TIME_TOLERANCE_S:
             raise BadInputError(
-                f"{place}: no sample lies between {from_s:g} s and {end_s:g} s; "
-                f"there is one every {period_s:g} s"
+                f"{place}: no sample lies between {from_s:g} s and {to_s:g} s; "
+                f"there is one every {' and every '.join(f'{each:g} s' for each in own_s)}"
             )
+
+    require_sample("duration_s", plan.loops, 0.0, file.duration_s)
+    for number, event in enumerate(file.events, 1):
+        for loops in [[name] for name in route(event, setups)] or [list(plan.loops)]:
+            require_sample(f"events[{number}]", loops, event.at_s, file.duration_s)
+    for number, expected in enumerate(file.expect, 1):
+        if expected.design in (None, *plan.designs):
+            to_s = min(expected.to_s or math.inf, file.duration_s)
+            require_sample(f"expect[{number}]", plan.loops, expected.from_s, to_s)

@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from reactor_core.errors import BadInputError, require_known
 from reactor_core.signals import Signal
@@ -59,12 +62,21 @@ class Result:
     @cached_property
     def verdicts(self) -> list[Verdict]:
         """On those of the scenario's expectations that apply to this design."""
-        return [self._judge(e) for e in self.scenario.file.expectations_for(self.design)]
+        return [self._judge(e) for e in self._expectations()]
 
     @property
     def passed(self) -> bool:
         """Whether there is a verdict, and all are good."""
         return bool(self.verdicts) and all(verdict.passed for verdict in self.verdicts)
+
+    def _expectations(self) -> list[Expectation]:
+        return self.scenario.file.expectations_for(self.design)
+
+    def _modes(self, expected: Expectation) -> NDArray[np.str_]:
+        return self.trace["mode"]
+
+    def _alarm(self, expected: Expectation) -> NDArray[np.bool_]:
+        return self.trace.alarm(str(expected.alarm))
 
     def _judge(self, expected: Expectation) -> Verdict:
         if expected.to_s is not None and expected.to_s > self.trace.duration_s:
@@ -83,12 +95,33 @@ class Result:
             passed = value is not None and low <= value <= high
         else:
             if expected.alarm is None:
-                states = self.trace["mode"][rows].tolist()
+                states = self._modes(expected)[rows].ravel().tolist()
             else:
-                states = map(_ALARM_STATES.get, self.trace.alarm(expected.alarm)[rows].tolist())
+                states = map(_ALARM_STATES.get, self._alarm(expected)[rows].tolist())
             measured = ", ".join(dict.fromkeys(states))
             passed = measured == _wanted(expected)
         return Verdict(_subject(expected), _wanted(expected), measured, passed)
+
+
+@dataclass(frozen=True)
+class JointResult(Result):
+    """Of a scenario with `loops`."""
+
+    designs: Mapping[str, str] = field(default_factory=dict)
+    """By loop, the one that it started with. `design` is all of them in a line."""
+
+    def _expectations(self) -> list[Expectation]:
+        return self.scenario.file.expectations_for(*self.designs.values())
+
+    def _modes(self, expected: Expectation) -> NDArray[np.str_]:
+        return np.column_stack([self.trace[f"mode.{loop}"] for loop in self._meant(expected)])
+
+    def _alarm(self, expected: Expectation) -> NDArray[np.bool_]:
+        alarms = [self.trace.alarm(f"{expected.alarm}.{loop}") for loop in self._meant(expected)]
+        return np.asarray(np.any(alarms, axis=0))
+
+    def _meant(self, expected: Expectation) -> list[str]:
+        return [loop for loop in self.designs if expected.loop in (None, loop)]
 
 
 def _figure(value: float, low: float, high: float) -> str:
@@ -106,6 +139,7 @@ def _subject(expected: Expectation) -> str:
         subject = f"{expected.metric} of {expected.signal}"
     else:
         subject = "mode" if expected.mode else f"alarm {expected.alarm}"
+        subject += f" of {expected.loop}" if expected.loop else ""
     start = f" from {expected.from_s:g} s" if expected.from_s else ""
     return subject + start + (f" to {expected.to_s:g} s" if expected.to_s else "")
 

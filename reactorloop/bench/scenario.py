@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from controller_service.config import RequestedMode
+from controller_service.config import MAX_LOOPS, RequestedMode
 from controller_service.loop.commands import Command
 from controller_service.loop.modes import Mode
 from plant_emulator.config import InstrumentChanges
@@ -46,6 +46,8 @@ class Event(Command):
     """An operator's command, a change of the plant, or both."""
 
     at_s: NonNegative
+    loop: str | None = None
+    """Of several, the one that is commanded. Set-points and outputs find theirs by name."""
     parameters: dict[str, Number] = Field(default_factory=dict)
     fault: Fault | None = None
 
@@ -85,6 +87,8 @@ class Expectation(Schema):
     to_s: Positive | None = None
     design: str | None = None
     """Judge it only when the run starts with this design."""
+    loop: str | None = None
+    """Whose mode or alarm. By default the mode of every loop, and the alarm of any."""
 
     @model_validator(mode="after")
     def _can_be_judged(self) -> Self:
@@ -113,7 +117,12 @@ class ScenarioFile(InstrumentChanges):
     rig: str | None = None
     loop: str | None = None
     """By default the rig's first."""
+    loops: tuple[str, ...] | None = Field(None, min_length=1, max_length=MAX_LOOPS)
+    """In place of `loop`: these run together."""
     design: str | None = None
+    """Of several loops, for the one that has its signals."""
+    designs: dict[str, str] = Field(default_factory=dict)
+    """By loop."""
     duration_s: Positive
     delay_samples: Count = Field(0, le=MAX_SAMPLES)
     measurement_delay_samples: Count = Field(0, le=MAX_SAMPLES)
@@ -125,8 +134,17 @@ class ScenarioFile(InstrumentChanges):
     events: tuple[Event, ...] = Field((), max_length=MAX_EVENTS)
     expect: tuple[Expectation, ...] = Field((), max_length=MAX_EXPECTATIONS)
 
-    def expectations_for(self, design: str) -> list[Expectation]:
-        return [expected for expected in self.expect if expected.design in (None, design)]
+    def expectations_for(self, design: str, *others: str) -> list[Expectation]:
+        """For a run that starts with these designs."""
+        return [each for each in self.expect if each.design in (None, design, *others)]
+
+    @model_validator(mode="after")
+    def _names_its_loops_once(self) -> Self:
+        if self.loops and self.loop is not None:
+            raise ValueError("give `loop` or `loops`, not both")
+        if self.loops and len(set(self.loops)) < len(self.loops):
+            raise ValueError("loops: a loop is named twice")
+        return self
 
     @model_validator(mode="after")
     def _stays_within_its_duration(self) -> Self:

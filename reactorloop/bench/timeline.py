@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from reactor_core.signals import TIME_TOLERANCE_S
 from reactorloop.bench.scenario import Event
@@ -21,6 +21,12 @@ class SampleClock:
         self._index += 1
         self.time_s = self._origin_s + self._index * period_s
         return self.time_s
+
+
+def next_sample(clocks: Mapping[str, SampleClock]) -> tuple[float, list[str]]:
+    """When the next sample is, and the loops that take it."""
+    time_s = min(clock.time_s for clock in clocks.values())
+    return time_s, [name for name, own in clocks.items() if own.time_s <= time_s + TIME_TOLERANCE_S]
 
 
 class Timeline:

@@ -3,7 +3,7 @@
 import csv
 import math
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,20 @@ from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record
 from reactor_core.errors import unknown_name
 from reactor_core.files import replacing
+from reactor_core.numerics import Array
 from reactor_core.signals import Values
 
 _GROUPS = ("sp", "pv", "true", "est", "out", "applied")
+_OF_THE_PLANT = ("pv", "true", "applied")
+"""The same for every loop that samples then, unlike two loops' estimates of one state."""
 _ROWS_PER_WRITE = 10_000
 
 
 class Trace(Mapping[str, NDArray[Any]]):
-    """Columns by name: `time_s`, `mode`, and `sp.cB` and the like. NaN stands for unknown."""
+    """Columns by name: `time_s`, `mode`, and `sp.cB` and the like. NaN stands for unknown.
+
+    In that of several loops, `mode` and each alarm have the loop's name after a dot.
+    """
 
     def __init__(
         self,
@@ -53,6 +59,11 @@ class Trace(Mapping[str, NDArray[Any]]):
     def signals(self, group: str) -> list[str]:
         """The signals that have a column in a group such as `sp`."""
         return [name.partition(".")[2] for name in self if name.startswith(f"{group}.")]
+
+    @property
+    def alarm_ids(self) -> list[str]:
+        """Of those that were ever active."""
+        return list(self._alarm_rows)
 
     def alarm(self, alarm_id: str) -> NDArray[np.bool_]:
         """For each row, whether this alarm was active."""
@@ -115,3 +126,35 @@ class TraceRecorder:
         for group, signals in self._groups.items():
             columns |= {f"{group}.{name}": np.array(column) for name, column in signals.items()}
         return Trace(columns, duration_s, self._alarm_rows, self._failsafe)
+
+
+def join(traces: Mapping[str, Trace], controlled: Mapping[str, Collection[str]]) -> Trace:
+    """A row for each sample of any of these loops. A value stands until its next sample."""
+    time_s = np.unique(np.concatenate([trace["time_s"] for trace in traces.values()]))
+
+    def held(sampled_s: Array, values: NDArray[Any]) -> NDArray[Any]:
+        order = np.argsort(sampled_s, kind="stable")
+        return values[order[np.searchsorted(sampled_s[order], time_s, side="right") - 1]]
+
+    columns, alarm_rows = {"time_s": time_s}, {}
+    for loop, trace in traces.items():
+        columns[f"mode.{loop}"] = held(trace["time_s"], trace["mode"])
+        for alarm_id in trace.alarm_ids:
+            is_active = held(trace["time_s"], trace.alarm(alarm_id))
+            alarm_rows[f"{alarm_id}.{loop}"] = np.flatnonzero(is_active).tolist()
+    for group in _GROUPS:
+        for name in dict.fromkeys(n for trace in traces.values() for n in trace.signals(group)):
+            column = f"{group}.{name}"
+            having = {loop: trace for loop, trace in traces.items() if column in trace}
+            if group in _OF_THE_PLANT or len(having) == 1:
+                columns[column] = held(
+                    np.concatenate([trace["time_s"] for trace in having.values()]),
+                    np.concatenate([trace[column] for trace in having.values()]),
+                )
+            else:
+                for loop, trace in having.items():
+                    own = (
+                        column if group == "sp" and name in controlled[loop] else f"{column}.{loop}"
+                    )
+                    columns[own] = held(trace["time_s"], trace[column])
+    return Trace(columns, next(iter(traces.values())).duration_s, alarm_rows)

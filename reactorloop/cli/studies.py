@@ -50,7 +50,10 @@ def sweep(
     scenario: run_flags.Scenario,
     vary: Annotated[
         list[str] | None,
-        typer.Option(help="A parameter's range, NAME=LOW:HIGH or NAME=10%. Repeat it for more."),
+        typer.Option(
+            help="NAME=LOW:HIGH or NAME=10%, of a parameter or of a key such as command_delay_s, "
+            "noise.T, sensors.T.lag_s or actuators.P.backlash. Repeat it for more."
+        ),
     ] = None,
     grid: Annotated[
         int | None,
@@ -76,21 +79,22 @@ def sweep(
     as_json: AsJson = False,
     jobs: Jobs = None,
 ) -> None:
-    """Run a scenario over ranges of the plant's parameters, and find the worst case."""
+    """Run a scenario over ranges of parameters, delays or noise, and find the worst case."""
     from reactorloop.bench.scenario import load_scenario
     from reactorloop.cli.display import progress_bars
     from reactorloop.studies import summaries, sweep
     from reactorloop.studies.points import Grid, Scatter, parse_ranges
     from reactorloop.studies.sweep_report import write_sweep_report
+    from reactorloop.studies.variables import variables
 
     if grid and random:
         raise BadInputError("give --grid or --random, not both")
     plan = sweep.plan_sweep(load_scenario(scenario), design)
     if min_pass_rate is not None:
         _check_share("--min-pass-rate", min_pass_rate)
-        if not plan.scenario.file.expectations_for(plan.settings.design):
+        if not plan.scenario.file.expectations_for(*plan.designs):
             raise BadInputError("--min-pass-rate: the scenario expects nothing of this design")
-    ranges = parse_ranges(vary or [], plan.plant.plant)
+    ranges = parse_ranges(vary or [], variables(plan.scenario))
     points = Scatter(ranges, random, seed) if random else Grid(ranges, grid or _DEFAULT_LEVELS)
     criterion = sweep.choose_criterion(plan, metric, signal)
     worst = worst or Path(f"{plan.scenario.path.stem}-worst.toml")
@@ -149,9 +153,13 @@ def _script_for_scenario(scenario: str, design: str | None) -> "Script":
     from reactorloop.bench.plan import make_plan
     from reactorloop.bench.scenario import load_scenario
     from reactorloop.studies.player import Script
+    from reactorloop.studies.recording import SEVERAL_LOOPS
 
     plan = make_plan(load_scenario(scenario), design)
-    return Script(plan.loop, plan=plan)
+    if plan.scenario.file.loops:
+        raise BadInputError(f"{scenario}: {SEVERAL_LOOPS}")
+    (loop,) = plan.loops.values()
+    return Script(loop.setup, plan=loop, start_inputs=plan.plant.start_inputs)
 
 
 def _rig(rig: str | None, design: str | None) -> Path:

@@ -1,14 +1,17 @@
 """Every design of a rig on one scenario."""
 
+import contextlib
 from functools import partial
 from typing import NamedTuple
 
 from controller_service.config import load_controller_config
+from controller_service.design import Design
 from controller_service.designs.synthesis import Progress, no_progress
-from controller_service.rig import design_files
-from reactor_core.errors import ReactorLoopError
+from controller_service.rig import design_files, is_anothers
+from reactor_core.errors import BadInputError, ReactorLoopError
+from reactor_core.files import load_json
 from reactorloop.api import simulate
-from reactorloop.bench.plan import loop_config
+from reactorloop.bench.plan import loop_configs
 from reactorloop.bench.result import Result
 from reactorloop.bench.scenario import Scenario
 from reactorloop.studies.workers import map_in_order
@@ -25,28 +28,35 @@ def compare(
 ) -> Comparison:
     """If no design runs, the fault is the scenario's, and the first error is raised."""
     designs = _designs_for(scenario)
-    results, errors = [], {}
+    results: dict[str, Result] = {}
+    errors = {}
     progress("Designs", 0, len(designs))
     outcomes = map_in_order(partial(_run, scenario), designs, len(designs), jobs)
     for done, (design, outcome) in enumerate(zip(designs, outcomes, strict=True), 1):
         if isinstance(outcome, Result):
-            results.append(outcome)
+            # Of several loops, each one's own design gives the same run.
+            results.setdefault(outcome.design, outcome)
         else:
             errors[design] = outcome
         progress("Designs", done, len(designs))
     if not results:
         raise errors[designs[0]]
-    return Comparison(results, {design: str(error) for design, error in errors.items()})
+    return Comparison([*results.values()], {design: str(error) for design, error in errors.items()})
 
 
 def _designs_for(scenario: Scenario) -> list[str]:
-    """The loop's default first, then all of the rig's that do not belong to another loop."""
-    own = loop_config(scenario)
-    loops = [loop for loop in load_controller_config(scenario.rig).loops if loop.name != own.name]
-    foreign = {design for loop in loops for design in (loop.design, *(loop.designs or ()))}
-    foreign -= set(own.designs or ())
-    others = [design for design in design_files(scenario.rig) if design not in foreign]
-    return list(dict.fromkeys([own.design, *others]))
+    """The first loop's default, then all of the rig's that do not belong to a loop left out."""
+    own, files = loop_configs(scenario), design_files(scenario.rig)
+    loops = load_controller_config(scenario.rig).loops
+    left_out = [loop for loop in loops if loop not in own]
+    foreign = {design for loop in left_out for design in (loop.design, *(loop.designs or ()))}
+    foreign -= {design for loop in own for design in loop.designs or ()}
+    for name, file in files.items():
+        with contextlib.suppress(BadInputError):  # its run will say why it does not load
+            design = load_json(Design, file)
+            if all(is_anothers(design, loop, left_out) for loop in own):
+                foreign.add(name)
+    return list(dict.fromkeys([own[0].design, *(name for name in files if name not in foreign)]))
 
 
 def _run(scenario: Scenario, design: str) -> Result | ReactorLoopError:

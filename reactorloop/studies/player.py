@@ -17,7 +17,7 @@ from controller_service.loop.setup import LoopSetup
 from controller_service.rig import set_up_loop
 from reactor_core.errors import located, require_known
 from reactor_core.signals import TIME_TOLERANCE_S, Quality, Values
-from reactorloop.bench.plan import Plan
+from reactorloop.bench.plan import LoopPlan
 from reactorloop.design_choice import design_file
 from reactorloop.studies.recording import Row
 
@@ -35,7 +35,8 @@ class Script:
     follows_designs: bool = False
     """Whether to run the design that each row names."""
     options: Mapping[str, bool] = field(default_factory=dict)
-    plan: Plan | None = None
+    plan: LoopPlan | None = None
+    start_inputs: Values | None = None
 
 
 def loop_of_rig(rig: Path, loop: str | None, designs: list[str]) -> LoopSetup:
@@ -68,7 +69,7 @@ class Player:
         setpoints = {name: first.setpoints[name] for name in setup.setpoints}
         if plan:
             limited = {
-                n: v for n, v in setpoints.items() if plan.loop.config.setpoints[n].rate_per_s
+                n: v for n, v in setpoints.items() if plan.setup.config.setpoints[n].rate_per_s
             }
             opening = Command(
                 options=plan.settings.options, setpoints=plan.settings.setpoints | limited
@@ -96,12 +97,12 @@ class Player:
                 self._loop.disconnect("the recording has a gap")
             for command in self._commands(row, can_move_outputs=not joins):
                 self._loop.command(command)
-        plan, is_own = self._script.plan, _is_up_to_the_design(row)
+        start_inputs, is_own = self._script.start_inputs, _is_up_to_the_design(row)
         applied: Values = row.outputs
         if not joins:
             applied = row.applied if self._has_agreed else {}
-        elif last is None and plan:
-            applied = plan.plant.start_inputs
+        elif last is None and start_inputs:
+            applied = start_inputs
         elif is_own:
             applied, is_own = self._inputs_before(row), False
         record = self._loop.step(_scan(row, applied), row.is_sample)

@@ -4,12 +4,12 @@ import itertools
 import random
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from reactor_core.errors import BadInputError, located, quote, require_known
-from reactor_core.plant import Plant
-from reactor_core.signals import Signal, by_name
+from reactor_core.signals import Signal
 
 MAX_RUNS = 100_000
 
@@ -54,26 +54,34 @@ class Scatter:
 Points = Grid | Scatter
 
 
-def parse_ranges(texts: Sequence[str], plant: Plant) -> Ranges:
-    """Each is `NAME=LOW:HIGH`, or `NAME=P%` for that much on either side of the plant's value."""
-    parameters = by_name(plant.parameter_signals())
+class Variable(NamedTuple):
+    value: float
+    """In the scenario as it is."""
+    limits: Signal
+
+
+def parse_ranges(texts: Sequence[str], variables: Mapping[str, Variable]) -> Ranges:
+    """Each is `NAME=LOW:HIGH`, or `NAME=P%` for that much on either side of the present value."""
     if not texts:
         raise BadInputError(
             "say what to vary, as --vary NAME=LOW:HIGH or --vary NAME=10%. "
-            f"Parameters: {', '.join(parameters) or 'none'}"
+            f"Parameters: {', '.join(variables)}"
         )
     ranges = {}
     for text in texts:
         name, _, extent = (part.strip() for part in text.partition("="))
         with located(f"--vary {quote(text)}"):
-            require_known("parameter", [name], parameters)
+            require_known("parameter", [name], variables)
             if name in ranges:
                 raise BadInputError(f"{name} is given twice")
-            ranges[name] = _range_of(extent, parameters[name], getattr(plant, name))
+            ranges[name] = _range_of(extent, variables[name])
     return ranges
 
 
-def _range_of(extent: str, parameter: Signal, value: float) -> tuple[float, float]:
+def _range_of(extent: str, variable: Variable) -> tuple[float, float]:
+    value, limits = variable
+    if extent.endswith("%") and not value:
+        raise BadInputError("it is 0 now, so a percentage is no range; write NAME=LOW:HIGH")
     try:
         if extent.endswith("%"):
             margin = abs(value) * float(extent.removeprefix("±").removesuffix("%")) / 100
@@ -84,8 +92,8 @@ def _range_of(extent: str, parameter: Signal, value: float) -> tuple[float, floa
         raise BadInputError(
             "write a range as NAME=LOW:HIGH or NAME=10%, with decimal points"
         ) from None
-    parameter.check(low)
-    parameter.check(high)
+    limits.check(low)
+    limits.check(high)
     if low >= high:
         raise BadInputError(f"the range from {low:g} to {high:g} is empty")
     return low, high

@@ -13,6 +13,10 @@ from reactorloop.studies.spreadsheet import Sheet
 
 TIME = "time_s"
 IS_SAMPLE = "is_sample"
+SEVERAL_LOOPS = (
+    "a run with `loops` cannot be replayed, since its rows do not say which loop sampled; "
+    "replay one loop's history with --rig and --loop"
+)
 
 
 class Row(NamedTuple):
@@ -48,6 +52,8 @@ class Recording:
         self._setup = setup
         laws = [loaded.law for loaded in setup.designs.values()]
         needed = {name: None for law in laws for name in law.design.needed_measurements}
+        if sheet.column(f"mode.{setup.config.name}") is not None:
+            raise BadInputError(SEVERAL_LOOPS)
         required = [TIME, "mode", *(f"sp.{name}" for name in setup.setpoints)]
         required += [*(f"pv.{name}" for name in needed), *(f"out.{name}" for name in setup.outputs)]
         if missing := [name for name in required if sheet.column(name) is None]:

@@ -73,12 +73,17 @@ def draw_plant_side(trends: Trends, result: Result, pen: Pen) -> None:
 
 
 def draw_modes(trends: Trends, runs: Mapping[str, Result]) -> None:
-    """A lane for each run, or one for all if their modes are the same."""
-    first, *others = runs.values()
-    if all(np.array_equal(first.trace["mode"], other.trace["mode"]) for other in others):
-        runs = {"mode": first}
-    for lane, result in runs.items():
-        trends.modes(lane, result.trace["time_s"], result.trace["mode"], result.trace.duration_s)
+    """For each loop a lane for each run, or one for all if their modes are the same."""
+    traces = {label: result.trace for label, result in runs.items()}
+    first = next(iter(traces.values()))
+    for column in (name for name in first if name.partition(".")[0] == "mode"):
+        loop = column.partition(".")[2]
+        if all(np.array_equal(first[column], trace[column]) for trace in traces.values()):
+            lanes = {loop or "mode": first}
+        else:
+            lanes = {f"{loop}: {run}" if loop else run: trace for run, trace in traces.items()}
+        for lane, trace in lanes.items():
+            trends.modes(lane, trace["time_s"], trace[column], trace.duration_s)
 
 
 def draw_setpoints(trends: Trends, result: Result) -> None:
@@ -195,8 +200,9 @@ def _marks(scenario: Scenario) -> list[Mark]:
 
 
 def _describe(event: Event) -> str:
-    changes = event.model_dump(exclude={"at_s"}, exclude_defaults=True)
-    return "; ".join(f"{key}: {_words(value)}" for key, value in changes.items())
+    changes = event.model_dump(exclude={"at_s", "loop"}, exclude_defaults=True)
+    text = "; ".join(f"{key}: {_words(value)}" for key, value in changes.items())
+    return f"loop: {event.loop}; {text}" if event.loop else text
 
 
 def _words(value: object) -> str:

@@ -1,4 +1,4 @@
-"""One scenario over ranges of the plant's parameters. Only running totals are kept."""
+"""One scenario over ranges of the plant and its instruments. Only running totals are kept."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,6 +11,7 @@ import tomli_w
 from controller_service.designs.synthesis import Progress, no_progress
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import write_text
+from reactor_core.signals import by_name
 from reactorloop.api import simulate
 from reactorloop.bench.metrics import metrics_for
 from reactorloop.bench.plan import Plan, make_plan
@@ -21,6 +22,7 @@ from reactorloop.rigs import shipped_rigs
 from reactorloop.studies.points import MAX_RUNS, Point, Points
 from reactorloop.studies.report import plant_columns
 from reactorloop.studies.thinning import Band, band_of
+from reactorloop.studies.variables import scenario_at
 from reactorloop.studies.workers import map_in_order
 
 MAX_SAMPLES = 500_000_000
@@ -80,7 +82,7 @@ class Sweep:
 
     @property
     def worst_case(self) -> Scenario:
-        return _at(self.nominal.scenario, self.worst.point)
+        return scenario_at(self.nominal.scenario, self.worst.point)
 
     def add(self, run: Run, bands: dict[str, Band]) -> None:
         if self.runs == 0 or self._badness(run) > self._badness(self.worst):
@@ -100,29 +102,24 @@ class Sweep:
 
 
 def plan_sweep(scenario: Scenario, design: str | None = None) -> Plan:
-    """Check the scenario, and name its rig and design so that it runs the same from anywhere."""
-    plan = make_plan(scenario, design)
-    if design is None:
-        choice, base = scenario.file.design or plan.settings.design, scenario.path.parent
-    else:
-        choice, base = design, Path()
-    rig = scenario.rig
-    is_shipped = shipped_rigs().get(rig.name) == rig
-    names = {
-        "rig": rig.name if is_shipped else str(rig),
-        "design": portable_name(choice, rig, base),
+    """Check the scenario, and name its rig and designs so that it runs the same from anywhere."""
+    file, rig, plan = scenario.file, scenario.rig, make_plan(scenario, design)
+    designs = {loop: portable_name(path, rig) for loop, path in plan.design_files.items()}
+    keys = {
+        "rig": rig.name if shipped_rigs().get(rig.name) == rig else str(rig),
+        "design": None if file.loops else next(iter(designs.values())),
+        "designs": designs if file.loops else {},
     }
-    return make_plan(scenario.changed(**names))
+    return make_plan(scenario.changed(**keys))
 
 
 def choose_criterion(plan: Plan, metric: str, signal: str | None) -> Criterion:
     """By default of the first controlled signal."""
-    loop = plan.loop
-    signal = signal or next(iter(loop.setpoints))
+    signal = signal or plan.controlled[0]
     with located("--signal"):
         require_known("signal", [signal], plan.signals)
     with located("--metric"):
-        allowed = metrics_for(signal in loop.setpoints, signal in loop.outputs)
+        allowed = metrics_for(signal in plan.controlled, signal in by_name(plan.plant.plant.inputs))
         require_known(f"metric of {signal}", [metric], allowed)
     return Criterion(metric, signal)
 
@@ -145,8 +142,7 @@ def sweep(
 
 
 def _check_size(plan: Plan, points: Points) -> None:
-    shortest_s = min(map(plan.sample_time_s, plan.loop.designs))
-    samples = math.ceil(plan.scenario.file.duration_s / shortest_s)
+    samples = math.ceil(plan.scenario.file.duration_s * plan.samples_per_s)
     if points.count > (allowed := min(MAX_RUNS, MAX_SAMPLES // samples)):
         raise BadInputError(
             f"that is {points.count:,} runs, and this scenario allows {allowed:,}: a sweep has at "
@@ -159,14 +155,9 @@ def write_scenario(scenario: Scenario, path: Path) -> None:
     write_text(path, tomli_w.dumps({"format": scenario.file.format, **keys}))
 
 
-def _at(scenario: Scenario, point: Point) -> Scenario:
-    start = scenario.file.start
-    return scenario.changed(start=start.model_copy(update={"parameters": start.parameters | point}))
-
-
 def _run(scenario: Scenario, criterion: Criterion, point: Point) -> tuple[Run, dict[str, Band]]:
     try:
-        result = simulate(_at(scenario, point))
+        result = simulate(scenario_at(scenario, point))
     except CheckFailedError as error:
         return Run(point, error=str(error)), {}
     trace = result.trace

@@ -92,9 +92,9 @@ def test_lockstep_equals_offline_through_every_event_and_stall(scenario, tmp_pat
 @pytest.mark.parametrize("rig", shipped_rigs())
 def test_lockstep_equals_offline_on_each_rig(rig):
     shipped = reactorloop.load_scenario(f"{rig}/sensor-failure")
-    plan = make_plan(shipped)
-    sample_s, sensor = plan.sample_time_s(plan.settings.design), next(iter(plan.loop.setpoints))
-    target = plan.loop.setpoints[sensor]
+    (loop,) = make_plan(shipped).loops.values()
+    sample_s = loop.sample_times_s[loop.settings.design]
+    sensor, target = next(iter(loop.setup.setpoints.items()))
     short = shipped.changed(
         duration_s=40 * sample_s,
         noise={sensor: target.span / 500},

@@ -1,0 +1,98 @@
+"""A plant as one of several loops sees it: its own inputs move, and the others are held."""
+
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from reactor_core.numerics import Array
+from reactor_core.plant import Linearization, Plant, Simulation
+from reactor_core.signals import Signal, by_name
+
+
+def holding_others(plant: Plant, driven: Collection[str]) -> Plant:
+    """The plant with only these inputs. The others stay at their nominal values."""
+    if set(driven) >= by_name(plant.inputs).keys():
+        return plant
+    inputs = tuple(signal for signal in plant.inputs if signal.name in driven)
+    return _held_class(type(plant), inputs)(**plant.model_dump())
+
+
+def held_inputs(plant: Plant) -> list[Signal]:
+    whole = plant.whole_plant if isinstance(plant, _HeldPlant) else plant
+    return [signal for signal in whole.inputs if signal not in plant.inputs]
+
+
+@functools.lru_cache
+def _held_class(whole: type[Plant], inputs: tuple[Signal, ...]) -> type[Plant]:
+    """A subclass, so that it has the same parameters, and all else that takes no input."""
+    made: Any = type(whole.__name__, (_HeldPlant, whole), {"__module__": __name__})
+    made.inputs, made.whole_class = inputs, whole
+    return made  # type: ignore[no-any-return]
+
+
+class _HeldPlant(Plant):
+    whole_class: ClassVar[type[Plant]]
+
+    @functools.cached_property
+    def whole_plant(self) -> Plant:
+        return self.whole_class(**self.model_dump())
+
+    @functools.cached_property
+    def _driven(self) -> list[int]:
+        return [self.whole_plant.inputs.index(signal) for signal in self.inputs]
+
+    def whole_input(self, u: Array) -> Array:
+        filled = self.whole_plant.nominal_input()
+        filled[self._driven] = u
+        return filled
+
+    def rhs(self, x: Array, u: Array) -> Array:
+        return self.whole_plant.rhs(x, self.whole_input(u))
+
+    def outputs(self, x: Array) -> Array:
+        return self.whole_plant.outputs(x)
+
+    def step(self, x: Array, u: Array, dt_s: float) -> Array:
+        return self.whole_plant.step(x, self.whole_input(u), dt_s)
+
+    def simulation(self, x: Array, u: Array) -> Simulation:
+        return _HeldSimulation(self, self.whole_plant.simulation(x, self.whole_input(u)))
+
+    def linearization(self, x: Array, u: Array) -> Linearization:
+        whole = self.whole_plant.linearization(x, self.whole_input(u))
+        kept = np.flatnonzero(np.isin(whole.sources, self._driven)).tolist()
+        return whole._replace(
+            B=whole.B[:, kept],
+            D=whole.D[:, kept],
+            sources=tuple(self._driven.index(whole.sources[j]) for j in kept),
+            delays_s=tuple(whole.delays_s[j] for j in kept),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return holding_others, (self.whole_plant, list(by_name(self.inputs)))
+
+
+class _HeldSimulation(Simulation):
+    plant: _HeldPlant
+
+    def __init__(self, plant: _HeldPlant, whole: Simulation) -> None:
+        super().__init__(plant, whole.x)
+        self._whole = whole
+
+    def step(self, u: Array, dt_s: float) -> None:
+        self._whole.plant = self.plant.whole_plant
+        self._whole.step(self.plant.whole_input(u), dt_s)
+        self.x = self._whole.x
+
+    def outputs(self) -> Array:
+        self._whole.plant = self.plant.whole_plant
+        return self._whole.outputs()
+
+    def save(self) -> dict[str, Any]:
+        return self._whole.save()
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        self._whole.restore(saved)
+        self.x = self._whole.x

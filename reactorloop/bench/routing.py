@@ -1,0 +1,74 @@
+"""Which of a scenario's loops a design, a start or an event is meant for."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TypeVar
+
+from controller_service.config import LoopConfig
+from controller_service.design import Design
+from controller_service.loop.commands import Command
+from controller_service.loop.setup import LoopSetup
+from controller_service.rig import is_for
+from reactor_core.errors import BadInputError, require_known
+from reactorloop.bench.scenario import Event
+
+ValueT = TypeVar("ValueT")
+
+_ABOUT_SIGNALS = {"setpoints", "ramp_s", "outputs"}
+
+
+def require_own_signals(loops: Sequence[LoopConfig]) -> None:
+    """Events and traces know a set-point or an output by its name alone."""
+    owners: dict[tuple[str, str], str] = {}
+    for loop in loops:
+        for kind, names in (("set-point", loop.setpoints), ("output", loop.safe_outputs)):
+            for name in names:
+                if (other := owners.setdefault((kind, name), loop.name)) != loop.name:
+                    raise BadInputError(
+                        f"{other!r} and {loop.name!r} both have the {kind} {name}, "
+                        "so they cannot run in one scenario"
+                    )
+
+
+def loop_for(design: Design, loops: Sequence[LoopConfig]) -> str:
+    """A loop that runs alone takes any design, and says for itself what does not fit."""
+    for loop in loops:
+        if len(loops) == 1 or is_for(design, loop):
+            return loop.name
+    raise BadInputError(
+        f"the design controls {', '.join(design.setpoints)} with {', '.join(design.outputs)}, "
+        f"as none of the loops {', '.join(loop.name for loop in loops)} does"
+    )
+
+
+def shares(
+    kind: str,
+    values: Mapping[str, ValueT],
+    loops: Sequence[LoopSetup],
+    names_of: Callable[[LoopSetup], Collection[str]],
+) -> list[dict[str, ValueT]]:
+    """For each loop, the values that it has a name for. One that runs alone gets them all."""
+    if len(loops) == 1:
+        return [dict(values)]
+    known = [names_of(loop) for loop in loops]
+    require_known(kind, values, [name for names in known for name in names])
+    return [{name: value for name, value in values.items() if name in names} for names in known]
+
+
+def route(event: Event, loops: Sequence[LoopSetup]) -> dict[str, Event]:
+    """By loop, the event with only that loop's part of its command."""
+    names = [loop.config.name for loop in loops]
+    require_known("loop", [] if event.loop is None else [event.loop], names)
+    if event.command is None:
+        return {}
+    if event.loop or len(loops) == 1:
+        return {event.loop or names[0]: event}
+    for key in Command.model_fields:
+        if key not in _ABOUT_SIGNALS and getattr(event, key):
+            raise BadInputError(f"`{key}` needs a `loop`: one of {', '.join(names)}")
+    setpoints = shares("set-point", event.setpoints, loops, lambda loop: loop.setpoints)
+    outputs = shares("output", event.outputs, loops, lambda loop: loop.outputs)
+    return {
+        name: event.model_copy(update={"setpoints": own_setpoints, "outputs": own_outputs})
+        for name, own_setpoints, own_outputs in zip(names, setpoints, outputs, strict=True)
+        if own_setpoints or own_outputs
+    }
