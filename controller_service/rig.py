@@ -25,8 +25,8 @@ def design_files(rig_folder: Path) -> dict[str, Path]:
 
 def is_for(design: Design, loop: LoopConfig) -> bool:
     """Whether it controls that loop's measurements with that loop's outputs."""
-    signals = (design.setpoints.keys(), design.outputs.keys())
-    return signals == (loop.setpoints.keys(), loop.safe_outputs.keys())
+    signals = (set(design.setpoints), set(design.outputs))
+    return signals == (set(loop.setpoints), set(loop.safe_outputs))
 
 
 def is_anothers(design: Design, loop: LoopConfig, loops: Sequence[LoopConfig]) -> bool:
@@ -47,11 +47,8 @@ def load_loops(rig_folder: Path) -> list[LoopSetup]:
             require_known("design", names, available)
         designs = {name: load_json(Design, available[name]) for name in names}
         if not config.designs:
-            names = [
-                n
-                for n in names
-                if n == config.design or not is_anothers(designs[n], config, configs)
-            ]
+            anothers = {name for name in names if is_anothers(designs[name], config, configs)}
+            names = [name for name in names if name not in anothers - {config.design}]
         studies = tuple(name for name in names if designs[name].study)
         if config.design in studies:
             raise BadInputError(f"{place}: {study_refusal(config.design)}")
@@ -94,10 +91,9 @@ def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDe
 
 def _owned(inputs: Mapping[str, Signal], config: LoopConfig, first: Design) -> dict[str, Signal]:
     """Those with a safe value. If the design drives more, their safe values were forgotten."""
+    safe, driven = set(config.safe_outputs), set(first.outputs)
     require_known("output", config.safe_outputs, inputs)
-    owned = (
-        first.outputs if config.safe_outputs.keys() < first.outputs.keys() else config.safe_outputs
-    )
+    owned = driven if safe < driven else safe
     return {name: signal for name, signal in inputs.items() if name in owned}
 
 

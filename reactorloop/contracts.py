@@ -1,7 +1,7 @@
 """What every plant and every law must do, ours and the user's alike."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,12 +15,12 @@ from controller_service.loop.active_law import finite_values
 from controller_service.loop.setup import LoopSetup
 from controller_service.rig import load_loops
 from plant_emulator.config import PlantSetup, load_plant
-from reactor_core.errors import CheckFailedError, ReactorLoopError
+from reactor_core.errors import CheckFailedError, ReactorLoopError, located
 from reactor_core.files import files_by_name
 from reactor_core.models.analysis import dead_times_s, input_scale
 from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Values, nominal_values
-from reactorloop.bench.plan import make_plan
+from reactorloop.bench.plan import check_loop_fits, make_plan
 from reactorloop.bench.scenario import load_scenario
 from reactorloop.design_choice import edited_model, is_made_from
 
@@ -185,6 +185,16 @@ def _has_dead_time(rig: PlantSetup) -> bool:
     )
 
 
+def drive_different_inputs_of_the_plant(loops: Sequence[LoopSetup], rig: PlantSetup) -> None:
+    drivers: dict[str, str] = {}
+    for loop in loops:
+        with located(name := loop.config.name):
+            check_loop_fits(loop, rig.plant)
+        for output in loop.outputs:
+            other = drivers.setdefault(output, name)
+            _require(other == name, f"{other} and {name} both drive {output}")
+
+
 def can_be_run(scenario: Path) -> None:
     make_plan(load_scenario(scenario))
 
@@ -205,7 +215,11 @@ def check_rig(rig: Path) -> Iterator[CheckOutcome]:
         return
     for name, path in files_by_name(rig / "designs", ".toml").items():
         yield _outcome(f"design {name}", partial(is_current_and_certified, path))
-    loop_of_design = {name: loop for loop in load_loops(rig) for name in loop.designs}
+    loops = load_loops(rig)
+    sharing = [loop for loop in loops if not (loop.config.plant_url or loop.config.tags)]
+    if emulated and len(sharing) > 1:
+        yield _outcome("loops", partial(drive_different_inputs_of_the_plant, sharing, emulated))
+    loop_of_design = {name: loop for loop in loops for name in loop.designs}
     for name, loop in loop_of_design.items():
         for contract in LAW_CONTRACTS:
             yield _outcome(f"design {name}", partial(contract, loop.designs[name].law, loop))

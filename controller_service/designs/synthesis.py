@@ -1,6 +1,6 @@
 """Offline synthesis: from a specification to a design whose certificate has been rechecked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -23,7 +23,6 @@ from reactor_core.models.analysis import dead_times_s
 from reactor_core.models.holding import held_inputs
 from reactor_core.models.model_file import FilePlant
 from reactor_core.plant import Plant
-from reactor_core.signals import Signal
 
 Progress = Callable[[str, int, int], None]
 """Told the name of a long stage, the steps done and the steps in all."""
@@ -71,15 +70,14 @@ class SynthesisProblem:
         elif self.model is not None:
             # Every value, so that the design does not change if the model's defaults do.
             header["parameters"] = self.model.model_dump()
-            certificate = _with_assumptions(certificate, held_inputs(self.model))
         return Design(
             **header,
             gains=(specification.gains or {}) if gains is None else gains.model_dump(mode="json"),
-            certificate=self._with_its_delays(certificate),
+            certificate=self._with_its_scope(certificate),
             specification_sha256=specification_digest(specification),
         )
 
-    def _with_its_delays(self, certificate: Certificate) -> Certificate:
+    def _with_its_scope(self, certificate: Certificate) -> Certificate:
         if certificate.claim == "none" or self.model is None:
             return certificate
         words = certificate.statement
@@ -90,19 +88,12 @@ class SynthesisProblem:
                 f" The sampled loop is also stable on a grid of further delays up to {extra_s:g} s,"
                 " and with one sample more."
             )
+        if held := ", ".join(f"{s.name} = {s.nominal:g}" for s in held_inputs(self.model)):
+            words += (
+                f" It assumes that any other loop is in manual, and holds {held}. Loops that are"
+                " each stable alone can be unstable together; try them in a scenario with `loops`."
+            )
         return certificate.model_copy(update={"statement": words})
-
-
-def _with_assumptions(certificate: Certificate, held: Sequence[Signal]) -> Certificate:
-    if not held or certificate.claim == "none":
-        return certificate
-    values = ", ".join(f"{signal.name} = {signal.nominal:g}" for signal in held)
-    statement = (
-        f"{certificate.statement} It assumes that the plant's other inputs are held at {values}, "
-        "with their loops in manual. Loops that are each stable alone can be unstable together; "
-        "try them in a scenario with `loops`."
-    )
-    return certificate.model_copy(update={"statement": statement})
 
 
 def specification_digest(specification: Specification) -> str:

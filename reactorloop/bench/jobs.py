@@ -68,16 +68,14 @@ class Job:
 
     def _run_own(self, plan: Plan) -> Result:
         traces, troubles = self._traces(plan)
-        signals, controlled = plan.signals, tuple(plan.controlled)
+        scenario, signals, controlled = plan.scenario, plan.signals, tuple(plan.controlled)
         warnings = (*troubles, *plan.warnings, *self._unforeseen_failsafes(traces))
-        if not plan.scenario.file.loops:
+        if not scenario.file.loops:
             (trace,) = traces.values()
-            return Result(plan.scenario, self.design, trace, signals, controlled, warnings)
+            return Result(scenario, self.design, trace, signals, controlled, warnings)
         trace = join(traces, {name: loop.setup.setpoints for name, loop in plan.loops.items()})
         designs = dict(zip(plan.loops, plan.designs, strict=True))
-        return JointResult(
-            plan.scenario, self.design, trace, signals, controlled, warnings, designs
-        )
+        return JointResult(scenario, self.design, trace, signals, controlled, warnings, designs)
 
     def _unforeseen_failsafes(self, traces: Mapping[str, Trace]) -> Iterator[str]:
         foreseen = {e.loop for e in self.expectations if e.mode is Mode.FAILSAFE}

@@ -97,7 +97,7 @@ class Result:
             if expected.alarm is None:
                 states = self._modes(expected)[rows].ravel().tolist()
             else:
-                states = map(_ALARM_STATES.get, self._alarm(expected)[rows].tolist())
+                states = [_ALARM_STATES[is_on] for is_on in self._alarm(expected)[rows].tolist()]
             measured = ", ".join(dict.fromkeys(states))
             passed = measured == _wanted(expected)
         return Verdict(_subject(expected), _wanted(expected), measured, passed)

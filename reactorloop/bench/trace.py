@@ -153,8 +153,7 @@ def join(traces: Mapping[str, Trace], controlled: Mapping[str, Collection[str]])
                 )
             else:
                 for loop, trace in having.items():
-                    own = (
-                        column if group == "sp" and name in controlled[loop] else f"{column}.{loop}"
-                    )
+                    is_controlled = group == "sp" and name in controlled[loop]
+                    own = column if is_controlled else f"{column}.{loop}"
                     columns[own] = held(trace["time_s"], trace[column])
     return Trace(columns, next(iter(traces.values())).duration_s, alarm_rows)

@@ -54,13 +54,13 @@ class Scatter:
 Points = Grid | Scatter
 
 
-class Variable(NamedTuple):
+class SweepVariable(NamedTuple):
     value: float
     """In the scenario as it is."""
     limits: Signal
 
 
-def parse_ranges(texts: Sequence[str], variables: Mapping[str, Variable]) -> Ranges:
+def parse_ranges(texts: Sequence[str], variables: Mapping[str, SweepVariable]) -> Ranges:
     """Each is `NAME=LOW:HIGH`, or `NAME=P%` for that much on either side of the present value."""
     if not texts:
         raise BadInputError(
@@ -78,7 +78,7 @@ def parse_ranges(texts: Sequence[str], variables: Mapping[str, Variable]) -> Ran
     return ranges
 
 
-def _range_of(extent: str, variable: Variable) -> tuple[float, float]:
+def _range_of(extent: str, variable: SweepVariable) -> tuple[float, float]:
     value, limits = variable
     if extent.endswith("%") and not value:
         raise BadInputError("it is 0 now, so a percentage is no range; write NAME=LOW:HIGH")

@@ -6,31 +6,31 @@ from plant_emulator.config import ActuatorConfig, PlantSetup, SensorConfig, load
 from reactor_core.signals import Signal, by_name
 from reactorloop.bench.plan import run_start
 from reactorloop.bench.scenario import Scenario
-from reactorloop.studies.points import Point, Variable
+from reactorloop.studies.points import Point, SweepVariable
 
 _DELAYS = ("command_delay_s", "measurement_delay_s")
 _LONGEST_S = 86_400.0
 _FASTEST_SPANS_PER_S = 1000.0
 
 
-def variables(scenario: Scenario) -> dict[str, Variable]:
+def variables(scenario: Scenario) -> dict[str, SweepVariable]:
     """By name. That of anything but a parameter is its key in a scenario."""
     setup = _setup(scenario)
     plant, config = setup.plant, setup.config
     found = {
-        name: Variable(getattr(plant, name), signal)
+        name: SweepVariable(getattr(plant, name), signal)
         for name, signal in by_name(plant.parameter_signals()).items()
     }
     for key in _DELAYS:
-        found.setdefault(key, Variable(getattr(config, key), _seconds(key)))
+        found.setdefault(key, SweepVariable(getattr(config, key), _seconds(key)))
     for signal in plant.measurements:
         noise = config.noise.get(signal.name, 0.0)
-        found[f"noise.{signal.name}"] = Variable(noise, _limits("noise", signal))
+        found[f"noise.{signal.name}"] = SweepVariable(noise, _limits("noise", signal))
         for key, value in config.sensors.get(signal.name, SensorConfig()):
-            found[f"sensors.{signal.name}.{key}"] = Variable(value, _limits(key, signal))
+            found[f"sensors.{signal.name}.{key}"] = SweepVariable(value, _limits(key, signal))
     for signal in plant.inputs:
         for key, value in config.actuators.get(signal.name, ActuatorConfig()):
-            found[f"actuators.{signal.name}.{key}"] = Variable(value, _limits(key, signal))
+            found[f"actuators.{signal.name}.{key}"] = SweepVariable(value, _limits(key, signal))
     return found
 
 
