@@ -37,6 +37,16 @@ def located(place: object) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def advising(remedy: str) -> Iterator[None]:
+    """Put what to change behind any failed check raised inside."""
+    try:
+        yield
+    except CheckFailedError as error:
+        error.args = (f"{error}; {remedy}",)
+        raise
+
+
 def quote(value: object) -> str:
     """Show a user's value in a message: escaped, and cut short if it is long."""
     text = repr(value)

@@ -62,6 +62,8 @@ class Plant(Schema):
     """Quantities that vary along a distributed plant."""
     is_linear: ClassVar[bool] = False
     """Whether one linearization holds everywhere, which spares analysis its grids."""
+    has_steady_state: ClassVar[bool] = True
+    """False for a batch. Its nominal point is then only where a run starts."""
 
     @abstractmethod
     def rhs(self, x: Array, u: Array) -> Array:

@@ -127,8 +127,10 @@ def leaves_saturation(law: AnyLaw, loop: LoopSetup) -> None:
                     recoveries.append(_samples_to_leave(law, state, reverse))
                 if held_for == _LONG_SATURATION:
                     *_, short, long = recoveries
+                    # An inner measurement that is held still can pin even a fresh law to a limit.
+                    is_pinned = _samples_to_leave(law, law.start(reverse), reverse) == long
                     _require(
-                        long < _PATIENCE_SAMPLES and long <= 2 * short + 10,
+                        (long < _PATIENCE_SAMPLES or is_pinned) and long <= 2 * short + 10,
                         f"it winds up: {short} samples to leave a limit after "
                         f"{_SHORT_SATURATION} on it, and {long} after {_LONG_SATURATION}",
                     )

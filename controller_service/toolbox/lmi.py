@@ -21,7 +21,7 @@ def block(rows: Sequence[Sequence[Expression]]) -> Expression:
     return sym(cp.bmat(rows))
 
 
-def minimize(objective: Expression, constraints: Sequence[Any], what: str) -> None:
+def minimize(objective: Expression, constraints: Sequence[Any], what: str, remedy: str) -> None:
     """Solve in place. Anything short of a clean optimum counts as infeasible.
 
     Even a clean optimum proves nothing: callers recheck it by eigenvalues.
@@ -35,4 +35,6 @@ def minimize(objective: Expression, constraints: Sequence[Any], what: str) -> No
     except cp.SolverError:
         status = "a numerical failure"
     if status != cp.OPTIMAL:
-        raise CheckFailedError(f"the LMIs of {what} are infeasible (the solver reports {status})")
+        raise CheckFailedError(
+            f"the LMIs of {what} are infeasible (the solver reports {status}); {remedy}"
+        )

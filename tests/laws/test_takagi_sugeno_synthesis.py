@@ -85,13 +85,19 @@ def test_another_plant_reaches_its_setpoint_despite_a_model_error(tmp_path, form
     assert measured["y"] == pytest.approx(3, abs=1e-4)
 
 
+def test_a_premise_need_not_be_linear_in_the_state(tmp_path):
+    rules = tank(tmp_path, "sector", order=3).rules
+    x, u = np.array([1.2]), np.array([1.5])
+    blended = np.tensordot(rules.schedule.weights([*x, *u]), rules.corners, 1)
+    assert blended @ [*x, *u] == pytest.approx(rules.model.rhs(x, u))
+
+
 @pytest.mark.parametrize(
     ("form", "parameters", "reason"),
     [
         ("guaranteed_cost", {"order": 3}, "differ from the model's equation for c"),
         ("guaranteed_cost", {"sensor_order": 2}, "y is not linear"),
-        ("sector", {"order": 3}, "differ from the model's equation for c"),
-        ("sector", {"leak": 0.1}, "differ from the model's equation for c"),
+        ("sector", {"leak": 0.1}, "the box leaves out the steady state .*; widen its range"),
     ],
 )
 def test_a_plant_that_the_rules_cannot_reproduce_is_refused(tmp_path, form, parameters, reason):

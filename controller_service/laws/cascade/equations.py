@@ -14,13 +14,16 @@ Value = Any
 """A float, or an array with one for each run."""
 Block = Callable[[Sequence[Value]], Value]
 
+_MOST_WINDUP = 0.2
+"""Of `inner_range`: how far the integral alone may take the inner set-point past a limit."""
+
 
 class Memory(NamedTuple):
     measurement: Value
     rate: Value = 0.0
     integral: Value = 0.0
     offset: Value = 0.0
-    """Added to the secondary block's output, to make a transfer bumpless."""
+    """Added to the secondary block's output, to make a transfer bumpless; also its integral."""
     blocked_s: Value = 0.0
     """For how long the integral has been pushing the output against a limit."""
 
@@ -99,20 +102,37 @@ class Equations:
             # them is part of any fast move, and stopping for it only slows the recovery.
             pushes = drift * (demand - output) * gains.secondary.gain > 0
             blocked_s = (blocked_s + dt_s) * (pushes & (inner_setpoint == wanted))
-            integral = integral + dt_s * drift * (blocked_s <= gains.tracking_s)
-        memory = Memory(y, rate, integral, self._faded(last.offset, dt_s), blocked_s)
-        return Move(memory, inner_setpoint, output)
+            moves = blocked_s <= gains.tracking_s
+            if np.any(outward := drift * (wanted - inner_setpoint) > 0):
+                moves = moves & ~(outward & self._is_far_out(integral, drift, measured))
+            integral = integral + dt_s * drift * moves
+        offset = self._offset(last, inner_setpoint - measured[gains.inner], demand - output, dt_s)
+        return Move(Memory(y, rate, integral, offset, blocked_s), inner_setpoint, output)
 
     def step_inner(
         self, last: Memory, setpoint: Value, measured: Mapping[str, Value], dt_s: float
     ) -> Move:
         """With the cascade open: `setpoint` is the inner one."""
         inner_setpoint = self.limit_inner(setpoint, measured)
-        output = _clip(self.secondary(inner_setpoint, measured) + last.offset, *self._output_range)
-        return Move(last._replace(offset=self._faded(last.offset, dt_s)), inner_setpoint, output)
+        demand = self.secondary(inner_setpoint, measured) + last.offset
+        output = _clip(demand, *self._output_range)
+        error = inner_setpoint - measured[self._gains.inner]
+        offset = self._offset(last, error, demand - output, dt_s)
+        return Move(last._replace(offset=offset), inner_setpoint, output)
 
-    def _faded(self, offset: Value, dt_s: float) -> Value:
-        return offset * math.exp(-dt_s / self._gains.transfer_s)
+    def _is_far_out(self, integral: Value, drift: Value, measured: Mapping[str, Value]) -> Value:
+        """With a small `ki`, as a slow tank has, back-calculation alone draws back too weakly."""
+        at_rest, (low, high) = self.primary(0 * drift, 0 * drift, integral), self._gains.inner_range
+        beyond = (at_rest - self.limit_inner(at_rest, measured)) * np.sign(drift)
+        return beyond > _MOST_WINDUP * (high - low)
+
+    def _offset(self, last: Memory, inner_error: Value, excess: Value, dt_s: float) -> Value:
+        """It fades, unless it is the secondary block's integral. That stops at an output limit."""
+        secondary = self._gains.secondary
+        if secondary.ti_s is None:
+            return last.offset * math.exp(-dt_s / self._gains.transfer_s)
+        increment = secondary.gain * min(dt_s / secondary.ti_s, 1.0) * inner_error
+        return last.offset + increment * (increment * excess <= 0)
 
 
 def _clip(value: Value, low: Value, high: Value) -> Value:

@@ -59,6 +59,8 @@ class Secondary(Schema):
     gain: Number
     bias: Number
     fuzzy: RuleBase | None = None
+    ti_s: Positive | None = Field(None, exclude_if=lambda value: value is None)
+    """Adds integral action, `gain ∫error dt / ti_s`."""
 
     @model_validator(mode="after")
     def _acts_on_the_error(self) -> Self:
@@ -81,8 +83,8 @@ class Secondary(Schema):
         return self
 
     def setpoint_for(self, output: float, inner: float) -> float:
-        """The inner set-point at which the line gives this output."""
-        return inner + (output - self.bias) / self.gain
+        """The inner set-point at which the block holds this output."""
+        return inner if self.ti_s else inner + (output - self.bias) / self.gain
 
 
 class Ceiling(Schema):

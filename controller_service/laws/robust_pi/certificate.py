@@ -1,6 +1,6 @@
 """The four checks that accept a gain, all by eigenvalues. No solver's word is taken."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
@@ -9,19 +9,30 @@ from controller_service.law import Findings
 from controller_service.laws.robust_pi.gains import PolytopeEvidence, Requirements
 from controller_service.laws.robust_pi.polytope import Polytope, Vertex
 from controller_service.toolbox.matrices import decay_rate, positive_definite
-from controller_service.toolbox.sampled import Discrete, delay_input, sample_plant, spectral_radius
+from controller_service.toolbox.sampled import (
+    Discrete,
+    delay_input,
+    peak_sensitivity,
+    sample_plant,
+    spectral_radius,
+)
 from reactor_core.errors import CheckFailedError
 from reactor_core.numerics import Array
 
 _BISECTIONS = 24
 
-STATEMENT = (
+_STATEMENT = (
     "Each corner of the uncertain parameters is linearized at its own steady state for the nominal "
-    "inputs. P is a common Lyapunov matrix of these continuous, unsaturated loops and of every "
+    "{held}. P is a common Lyapunov matrix of these continuous, unsaturated loops and of every "
     "blend of them, and xᵀ Pc x bounds their quadratic cost from the state x. Each is also stable "
     "when sampled, with and without one sample of delay. Saturation, large upsets and other "
     "operating points are not covered, nor is it claimed that every set-point can be reached."
 )
+
+
+def statement(polytope: Polytope) -> str:
+    held = "inputs" if polytope.held == "inputs" else "set-points, or the nearest valid ones"
+    return _STATEMENT.format(held=held)
 
 
 def check_stability(polytope: Polytope, F: Array) -> Findings:
@@ -31,7 +42,8 @@ def check_stability(polytope: Polytope, F: Array) -> Findings:
         if not part < 0:
             raise CheckFailedError(
                 f"the loop is unstable at the vertex {vertex.name}: "
-                f"an eigenvalue has the real part {part:.4g}"
+                f"an eigenvalue has the real part {part:.4g}; "
+                "change the gains, or narrow `uncertain`"
             )
     return {"largest_real_part": max(parts)}
 
@@ -53,7 +65,9 @@ def check_sampling(
             f"sample_time_s = {sample_time_s:g} is too long for these gains: with one sample of "
             f"delay, the loop is stable only up to {longest_s:.3g} s"
         )
-    return {"spectral_radius": radius}
+    controller, plants = _sampled(polytope, F, controlled, sample_time_s)
+    sensitivity = max(peak_sensitivity(plant, controller) for plant in plants)
+    return {"spectral_radius": radius, "peak_sensitivity": sensitivity}
 
 
 def check_cost(polytope: Polytope, F: Array, evidence: PolytopeEvidence) -> Findings:
@@ -102,14 +116,22 @@ def longest_sample_time_s(
     return stable_s
 
 
-def _sampled_radius(
-    polytope: Polytope, F: Array, controlled: Sequence[str], sample_time_s: float, delay: int
-) -> float:
+def _sampled(
+    polytope: Polytope, F: Array, controlled: Sequence[str], sample_time_s: float
+) -> tuple[Discrete, Iterator[Discrete]]:
+    """The controller, and the plant at each vertex."""
     kp, ki = np.hsplit(F * polytope.gain_unit, 2)
     dt, identity = sample_time_s / polytope.vertices[0].plant.time_unit_s, np.eye(len(controlled))
     # The states are the integrals, not w: with spare outputs, part of w would never move.
     controller = Discrete(identity, dt * identity, ki, kp)
     plants = (sample_plant(v.plant, v.point, controlled, sample_time_s) for v in polytope.vertices)
+    return controller, plants
+
+
+def _sampled_radius(
+    polytope: Polytope, F: Array, controlled: Sequence[str], sample_time_s: float, delay: int
+) -> float:
+    controller, plants = _sampled(polytope, F, controlled, sample_time_s)
     try:
         return max(spectral_radius(delay_input(plant, delay), controller) for plant in plants)
     except np.linalg.LinAlgError:  # an unstable plant overflows within a very long sample

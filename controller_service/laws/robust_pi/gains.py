@@ -1,6 +1,7 @@
 """What a robust PI design stores. Rates are per time unit of the model."""
 
 from collections.abc import Sized
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -12,6 +13,8 @@ from reactor_core.files import Count, Matrix, Positive, Range, Schema, Vector
 from reactor_core.numerics import Array
 
 _MOST_UNCERTAIN = 6  # 64 vertices, and an LMI for each
+
+Held = Literal["setpoints", "inputs"]
 
 
 class RobustPiGains(Schema):
@@ -48,11 +51,14 @@ class Requirements(Schema):
     output_weight: Positive
     upset: Vector
     """The deviation of each state, in its own unit, from which the reported costs start."""
+    vertices_hold: Held | None = None
+    """What every vertex's steady state shares with the nominal one."""
 
 
 class PolytopeEvidence(Requirements):
     """The matrices are in scaled units, on the states followed by the integrals."""
 
+    vertices_hold: Held = "inputs"
     P: Matrix
     """A common Lyapunov matrix."""
     Pc: Matrix

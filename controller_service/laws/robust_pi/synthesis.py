@@ -3,14 +3,19 @@
 Everything here is in scaled units, with `u = F C x` and the weights `q` and `r`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy import optimize
+from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
 from controller_service.design import GIVEN, SYNTHESIZED, Certificate, DesignHeader
+from controller_service.designs.defaults import solve_with_defaults
 from controller_service.designs.synthesis import Solution, SynthesisProblem
-from controller_service.laws.robust_pi.certificate import STATEMENT, check_stability, cost_rate
+from controller_service.laws.robust_pi.certificate import check_stability, cost_rate, statement
+from controller_service.laws.robust_pi.defaults import default_settings
 from controller_service.laws.robust_pi.gains import PolytopeEvidence, Requirements, RobustPiGains
 from controller_service.laws.robust_pi.polytope import Polytope, Vertex, build_polytope
 from controller_service.toolbox.lmi import block, minimize, sym
@@ -23,6 +28,8 @@ _GAIN_MARGIN = 1e-4  # makes the inequalities of step 2 strict
 _COST_MARGIN = 1e-4  # of q; keeps the solver's error from failing the check of Pc
 _SETTLED = 1e-3
 _MOST_PASSES = 30
+_DIRECT = 'set algorithm = "direct", or leave the weights and `scales` out'
+_UNSTABLE = 1e3  # above the logarithm of any cost
 
 
 class Found(NamedTuple):
@@ -53,7 +60,12 @@ class TwoSteps(RobustPiSettings):
                 M, S0 = self._effort(vertex, last), np.linalg.inv(last.P)
                 riccati -= 2 * sym(S0 @ M @ S) - S0 @ M @ S0
             constraints.append(block([[riccati, q**0.5 * S], [q**0.5 * S, -identity]]) << 0)
-        minimize(cp.trace(bound), constraints, "step 1 (the Lyapunov matrix)")
+        minimize(
+            cp.trace(bound),
+            constraints,
+            "step 1 (the Lyapunov matrix)",
+            "narrow `uncertain`, or lower `gamma` or the weights",
+        )
         return np.asarray(sym(np.linalg.inv(S.value)))
 
     def gain_step(self, polytope: Polytope, P: Array, last: Found | None, target: Array) -> Array:
@@ -69,7 +81,7 @@ class TwoSteps(RobustPiSettings):
             mismatch = B.T @ P + r * F @ C
             matrix = block([[r * np.eye(len(target)), mismatch], [mismatch.T, slack]])
             constraints.append(matrix >> _GAIN_MARGIN * np.eye(matrix.shape[0]))
-        minimize(cp.sum_squares(F - target), constraints, "step 2 (the gain)")
+        minimize(cp.sum_squares(F - target), constraints, "step 2 (the gain)", _DIRECT)
         return np.asarray(F.value)
 
     def _effort(self, vertex: Vertex, last: Found) -> Array:
@@ -101,7 +113,42 @@ class Iterative(TwoSteps):
             if last is not None and np.linalg.norm(found.F - last.F) < _SETTLED:
                 return found
             last = found
-        raise CheckFailedError(f"the gain has not settled after {_MOST_PASSES} passes")
+        raise CheckFailedError(f"the gain has not settled after {_MOST_PASSES} passes; {_DIRECT}")
+
+
+class Direct(RobustPiSettings):
+    """The gain of least cost at the worst vertex, by Nelder and Mead's search on the gain alone."""
+
+    def solve(self, polytope: Polytope, design: DesignHeader) -> Found:
+        shape = polytope.gain_unit.shape
+
+        def badness(entries: Array) -> float:
+            F = entries.reshape(shape)
+            loops = [vertex.closed_loop(F) for vertex in polytope.vertices]
+            if (growth := float(np.linalg.eigvals(loops).real.max())) > -_GAIN_MARGIN * speed:
+                return _UNSTABLE + growth / speed  # leads the search to a stable loop first
+            costs = (
+                np.trace(solve_continuous_lyapunov(G.T, -cost_rate(vertex, F, self)))
+                for G, vertex in zip(loops, polytope.vertices, strict=True)
+            )
+            return float(np.log(abs(max(costs))))
+
+        # From the measured part of the best state feedback for the mean vertex.
+        A, B, C = (
+            np.mean(part, axis=0)
+            for part in zip(*(v.scaled for v in polytope.vertices), strict=True)
+        )
+        q, r = self.state_weight, self.output_weight
+        K = B.T @ solve_continuous_are(A, B, q * np.eye(len(A)), r * np.eye(shape[0])) / r
+        speed = float(np.abs(np.linalg.eigvals(A - B @ K)).min())
+        start = (-K @ np.linalg.pinv(C)).ravel()
+        best = optimize.minimize(badness, start, method="Nelder-Mead", options={"adaptive": True})
+        if best.fun > _UNSTABLE / 2:
+            raise CheckFailedError(
+                "the search found no PI that is stable at every vertex; "
+                "narrow `uncertain`, change the weights, or choose a law with state feedback"
+            )
+        return Found(best.x.reshape(shape), None, passes=1)
 
 
 class Given(RobustPiSettings):
@@ -116,7 +163,8 @@ class Given(RobustPiSettings):
         return Found(gains / polytope.gain_unit, None, passes=0)
 
 
-_ALGORITHMS: dict[str, type[NonIterative | Iterative | Given]] = {
+_ALGORITHMS: dict[str, type[Direct | NonIterative | Iterative | Given]] = {
+    "direct": Direct,
     "non_iterative": NonIterative,
     "iterative": Iterative,
     "given": Given,
@@ -124,11 +172,17 @@ _ALGORITHMS: dict[str, type[NonIterative | Iterative | Given]] = {
 
 
 def synthesize(problem: SynthesisProblem) -> Solution:
-    algorithm = str(problem.specification.synthesis.get("algorithm", ""))
+    algorithm = str(problem.specification.synthesis.get("algorithm", "direct"))
     with located("synthesis: algorithm"):
         require_known("algorithm", [algorithm], _ALGORITHMS)
-    settings = problem.settings(_ALGORITHMS[algorithm])
-    model = problem.require_model()
+    defaults = partial(default_settings, problem.specification, problem.require_model(), algorithm)
+    return solve_with_defaults(
+        problem, _ALGORITHMS[algorithm], partial(_solve, algorithm), defaults
+    )
+
+
+def _solve(algorithm: str, problem: SynthesisProblem) -> Solution:
+    settings, model = problem.settings(_ALGORITHMS[algorithm]), problem.require_model()
     try:
         with np.errstate(over="raise", invalid="raise"):
             with located("synthesis"):
@@ -137,19 +191,25 @@ def synthesize(problem: SynthesisProblem) -> Solution:
             check_stability(polytope, F)  # says more than the solver's "infeasible" would
             Pc = _least_cost_bound(polytope, F, settings)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
-        raise CheckFailedError(f"the scales, weights or gains are too extreme: {error}") from None
+        raise CheckFailedError(
+            f"the scales, weights or gains are too extreme: {error}; "
+            "leave the scales and weights out"
+        ) from None
     if isinstance(settings, Given):  # digit for digit
         gains = RobustPiGains(kp=settings.kp, ki=settings.ki)
     else:
         kp, ki = np.hsplit(F * polytope.gain_unit, 2)
         gains = RobustPiGains(kp=kp.tolist(), ki=ki.tolist())
     evidence = PolytopeEvidence(
-        **settings.model_dump(include=set(Requirements.model_fields)),
+        **settings.model_dump(include=set(Requirements.model_fields) - {"vertices_hold"}),
+        vertices_hold=polytope.held,
         P=(Pc if P is None else P).tolist(),  # a bound on the cost is a Lyapunov matrix too
         Pc=Pc.tolist(),
         passes=passes,
     ).model_dump(mode="json")
-    certificate = Certificate(claim="common_lyapunov", statement=STATEMENT, evidence=evidence)
+    certificate = Certificate(
+        claim="common_lyapunov", statement=statement(polytope), evidence=evidence
+    )
     return Solution(gains, certificate, GIVEN if isinstance(settings, Given) else SYNTHESIZED)
 
 
@@ -161,5 +221,5 @@ def _least_cost_bound(polytope: Polytope, F: Array, requirements: Requirements) 
         sym(2 * Pc @ vertex.closed_loop(F) + cost_rate(vertex, F, requirements)) << -margin
         for vertex in polytope.vertices
     ]
-    minimize(cp.trace(Pc), constraints, "the cost bound")
+    minimize(cp.trace(Pc), constraints, "the cost bound", "narrow `uncertain`, or try other gains")
     return np.asarray(sym(Pc.value))

@@ -51,7 +51,7 @@ def check_service_form(
         if (input_gain := abs(polynomial[0])) < service.min_input_gain:
             raise CheckFailedError(
                 f"the input gain of the substitute output is {input_gain:.4g} {where}, "
-                f"below its floor, min_input_gain = {service.min_input_gain:g}"
+                f"below its floor, min_input_gain = {service.min_input_gain:g}; lower it"
             )
         input_gains.append(input_gain)
         zeros.extend(np.roots(polynomial).real.tolist())

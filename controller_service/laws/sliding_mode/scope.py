@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service.design import DesignHeader
-from reactor_core.errors import BadInputError
+from reactor_core.errors import BadInputError, advising
 from reactor_core.models.analysis import OperatingPoint, linearize, measurement_index, steady_state
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
@@ -35,18 +35,21 @@ def find_scope(design: DesignHeader, model: Plant, reference_input: float | None
     if len(model.inputs) != 1 or len(design.setpoints) != 1:
         raise BadInputError(
             "sliding mode needs a single input and a single set-point, "
-            f"not {len(model.inputs)} and {len(design.setpoints)}"
+            f"not {len(model.inputs)} and {len(design.setpoints)}; choose another law"
         )
     states = tuple(signal.name for signal in model.states)
     if len(states) != len(model.nominal_state()):
-        raise BadInputError("sliding mode needs a lumped model, with a signal for every state")
+        raise BadInputError(
+            "sliding mode needs a lumped model, with a signal for every state; design on one"
+        )
     (measurement,), ((output, limits),) = design.setpoints, design.outputs.items()
     u = model.nominal_input() if reference_input is None else np.array([reference_input])
     if not limits[0] <= u[0] <= limits[1]:
         raise BadInputError(
             f"reference_input: must be within {limits[0]:g} to {limits[1]:g}, not {u[0]:g}"
         )
-    reference = OperatingPoint(steady_state(model, u), u)
+    with advising("choose another reference_input"):
+        reference = OperatingPoint(steady_state(model, u), u)
     scope = Scope(model, states, measurement, output, limits, reference)
     draws = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(states)))
     lows, highs = zip(*((signal.low, signal.high) for signal in model.states), strict=True)
@@ -74,7 +77,8 @@ def _require_control_affine(scope: Scope, x: Array) -> None:
     if not bends.max() <= _NEGLIGIBLE * np.abs(rates).max():
         raise BadInputError(
             "sliding mode needs a control-affine model, dx/dt = f(x) + g(x) u, and the rate of "
-            f"{scope.states[int(np.argmax(bends))]} is not linear in {scope.output}"
+            f"{scope.states[int(np.argmax(bends))]} is not linear in {scope.output}; "
+            "make the term that holds it the model's input, or choose another law"
         )
 
 
@@ -83,5 +87,6 @@ def _require_relative_degree_one(scope: Scope) -> None:
     if not effect[scope.row] > _NEGLIGIBLE * effect.max():
         raise BadInputError(
             f"sliding mode needs relative degree 1, and {scope.output} does not act directly on "
-            f"the rate of {scope.measurement} at the reference point"
+            f"the rate of {scope.measurement} at the reference point; "
+            "control a state that it does act on, or choose another law"
         )

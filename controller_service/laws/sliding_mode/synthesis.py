@@ -1,13 +1,16 @@
 """The output map by zero placement, and the observer by pole placement."""
 
+from functools import partial
 from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
 from controller_service.design import GIVEN
+from controller_service.designs.defaults import solve_with_defaults
 from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.sliding_mode.certificate import certify
+from controller_service.laws.sliding_mode.defaults import default_settings
 from controller_service.laws.sliding_mode.gains import ObserverGains, SlidingModeGains, Tuning
 from controller_service.laws.sliding_mode.scope import Scope, find_scope
 from controller_service.laws.sliding_mode.zero_search import Negative, SearchSettings, ZeroSearch
@@ -53,6 +56,11 @@ class SlidingModeSettings(Tuning):
 
 
 def synthesize(problem: SynthesisProblem) -> Solution:
+    defaults = partial(default_settings, problem.specification, problem.require_model())
+    return solve_with_defaults(problem, SlidingModeSettings, _solve, defaults)
+
+
+def _solve(problem: SynthesisProblem) -> Solution:
     settings, model = problem.settings(SlidingModeSettings), problem.require_model()
     with located("synthesis"), np.errstate(all="ignore"):
         scope = find_scope(problem.specification, model, settings.reference_input)
@@ -94,7 +102,10 @@ def _place(scope: Scope, poles: tuple[float, ...]) -> dict[str, float]:
     A, c = scaled[np.ix_(others, others)] / speed, scaled[scope.row, others] / speed
     observability = np.array([c @ np.linalg.matrix_power(A, k) for k in range(len(A))])
     if not np.linalg.cond(observability) < _WORST_CONDITION:
-        raise CheckFailedError(f"the other states cannot be observed from {scope.measurement}")
+        raise CheckFailedError(
+            f"the other states cannot be observed from {scope.measurement}; "
+            "list them in `measurements`, and leave `observer` out"
+        )
     L = np.linalg.solve(observability, np.eye(len(A))[-1])
     for pole in poles:
         L = A @ L - pole / speed * L

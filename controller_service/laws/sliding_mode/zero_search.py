@@ -1,5 +1,6 @@
 """Weights that place the zeros of the substitute output, shifted until they stay stable."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from controller_service.laws.sliding_mode.output_map import (
     zero_polynomials,
 )
 from controller_service.laws.sliding_mode.scope import Scope
-from reactor_core.errors import BadInputError, CheckFailedError, located
+from reactor_core.errors import BadInputError, CheckFailedError, advising, located
 from reactor_core.files import Count, NonNegative, Number, Range, Schema
-from reactor_core.models.analysis import OperatingPoint, linearize, steady_state
+from reactor_core.models.analysis import OperatingPoint, linearize, operating_point, steady_state
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import check_values
@@ -36,7 +37,7 @@ class SearchSettings(Schema):
     uncertain: dict[str, Range] = Field(default_factory=dict)
     """The model's parameters that each draw varies, uniformly."""
     input_range: Range | None = None
-    """Each draw also picks its steady input from this range; by default, the reference input."""
+    """Each draw also picks its steady input from this range; by default it holds the set-point."""
     draws: Annotated[Count, Field(ge=1, le=20_000)] = 1000
     seed: Count = 0
 
@@ -104,11 +105,10 @@ class ZeroSearch:
         bases = []
         for done in range(1, settings.draws + 1):
             drawn = {name: random.uniform(*bounds) for name, bounds in settings.uncertain.items()}
-            plant, u = scope.model.with_parameters(drawn), scope.reference.u
-            if settings.input_range:
-                u = random.uniform(*settings.input_range, size=1)
-            point = OperatingPoint(steady_state(plant, u, scope.reference.x), u)
-            bases.append(self._basis_at(plant, point))
+            plant = scope.model.with_parameters(drawn)
+            u = random.uniform(*settings.input_range, size=1) if settings.input_range else None
+            with located(f"the draw {drawn}"), advising("narrow `uncertain`"):
+                bases.append(self._basis_at(plant, self._rest(plant, u)))
             progress("Drawing plants", done, settings.draws)
         return np.array(bases)
 
@@ -134,6 +134,18 @@ class ZeroSearch:
             f"after {settings.max_shifts} shifts, the substitute output was minimum phase in at "
             f"most {best:.1%} of the draws; choose another pivot, or narrow the ranges"
         )
+
+    def _rest(self, plant: Plant, u: Array | None) -> OperatingPoint:
+        """At the drawn input, if any. Else at the reference set-point, or else at its input."""
+        scope, (x0, u0) = self._scope, self._scope.reference
+        if u is not None:
+            with suppress(CheckFailedError):  # an unstable steady state can vanish at a fold
+                return OperatingPoint(steady_state(plant, u, x0), u)
+        with suppress(CheckFailedError):  # a set-point near a peak can be out of reach
+            point = operating_point(plant, {scope.measurement: x0[scope.row]}, scope.reference)
+            if scope.limits[0] <= point.u[0] <= scope.limits[1]:
+                return point
+        return OperatingPoint(steady_state(plant, u0, x0), u0)
 
     def _basis_at(self, plant: Plant, point: OperatingPoint) -> Array:
         gradients = [np.eye(len(point.x))[self._scope.row]]

@@ -9,6 +9,7 @@ from controller_service.laws.takagi_sugeno.gains import (
     RuleStructure,
     TakagiSugenoGains,
 )
+from controller_service.laws.takagi_sugeno.matrices import rests_at_the_origin
 from controller_service.laws.takagi_sugeno.rules import RuleModel
 from controller_service.toolbox.matrices import decay_rate
 
@@ -20,7 +21,7 @@ _LYAPUNOV = {
     ),
     "sector": (
         "The common Lyapunov matrices P and Q are about the rule model, not about the loop at a "
-        "set-point: the rules describe motion about the origin, and the observer's premises are "
+        "set-point: the rules describe motion about {centre}, and the observer's premises are "
         "taken as known."
     ),
 }
@@ -35,8 +36,10 @@ def supported_claim(structure: RuleStructure) -> Claim:
     return "sampled_local_stability" if structure.lag_s else "common_lyapunov"
 
 
-def certify(structure: RuleStructure, evidence: LyapunovEvidence) -> Certificate:
-    lyapunov = _LYAPUNOV[structure.form]
+def certify(rules: RuleModel, evidence: LyapunovEvidence) -> Certificate:
+    structure = rules.structure
+    centre = "the origin" if rests_at_the_origin(rules.model) else "the middle set-point"
+    lyapunov = _LYAPUNOV[structure.form].format(centre=centre)
     sentences = [_SAMPLED, lyapunov, _LAG] if structure.lag_s else [lyapunov, _SAMPLED]
     return Certificate(
         claim=supported_claim(structure),

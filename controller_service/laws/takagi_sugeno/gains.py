@@ -6,12 +6,12 @@ from pydantic import Field, model_validator
 
 from reactor_core.files import Matrix, NonNegative, Range, Schema
 
-_MOST_PREMISES = 5  # 32 rules, and an LMI for each of their 528 pairs
+MOST_PREMISES = 5  # 32 rules, and an LMI for each of their 528 pairs
 
 
 class Premise(Schema):
     name: str
-    """A state or the input; in the sector form, `A[state,state]` or `B[state]`."""
+    """`A[state,state]` or `B[state]`; in the guaranteed-cost form, also a state or the input."""
     range: Range
 
 
@@ -20,7 +20,7 @@ class RuleStructure(Schema):
 
     form: Literal["guaranteed_cost", "sector"]
     integrators: Annotated[int, Field(strict=True, ge=1, le=2)]
-    premises: tuple[Premise, ...] = Field(max_length=_MOST_PREMISES)
+    premises: tuple[Premise, ...] = Field(max_length=MOST_PREMISES)
     lag_s: NonNegative = 0.0
     """K_D, the time constant of a first-order lag on the output."""
     max_lag_s: NonNegative | None = None

@@ -1,8 +1,6 @@
-"""The rule model: a linear model `[A B]` at each corner of a box, from the plant's own `rhs`.
+"""The rule model: a linear model `[A B]` at each corner of a box of premises.
 
-A point is the state followed by the input. In the guaranteed-cost form `[A B]` is the Jacobian,
-which governs the time derivatives of the state about any set-point. In the sector form it is the
-factor in `dx/dt = A(x) x + B(x) u`, which describes motion about the origin.
+A point is the state followed by the input. The premises are parts of it, or entries of `[A B]`.
 """
 
 import itertools
@@ -12,6 +10,7 @@ import numpy as np
 
 from controller_service.design import DesignHeader
 from controller_service.laws.takagi_sugeno.gains import RuleStructure
+from controller_service.laws.takagi_sugeno.matrices import entry_names, model_matrix
 from controller_service.laws.takagi_sugeno.schedule import GainSchedule
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.models.analysis import (
@@ -27,18 +26,25 @@ _SECANT_STEP = 0.01  # of a signal's span; long, because the matrices are differ
 _TOLERANCE = 1e-6
 _PROBES = 32
 _EDGE = 1e-9
+_MOST_HALVINGS = 20
+
+
+def require_single_loop(design: DesignHeader, model: Plant) -> None:
+    if (len(design.outputs), len(design.needed_measurements)) != (1, 1):
+        raise BadInputError(
+            "this law takes one entry in setpoints, one in outputs and none in measurements"
+        )
+    if len(model.nominal_state()) != len(model.states):
+        raise BadInputError(
+            "this law needs a model whose states are single numbers; design on a lumped `model`"
+        )
 
 
 class RuleModel(ABC):
     """The rules of one design. `corners[i]` is the `[A B]` of rule i."""
 
     def __init__(self, design: DesignHeader, structure: RuleStructure, model: Plant) -> None:
-        if (len(design.outputs), len(design.needed_measurements)) != (1, 1):
-            raise BadInputError(
-                "this law takes one entry in setpoints, one in outputs and none in measurements"
-            )
-        if len(model.nominal_state()) != len(model.states):
-            raise BadInputError("this law needs a model whose states are single numbers")
+        require_single_loop(design, model)
         self.model = model
         self.structure = structure
         self.signals = (*model.states, *model.inputs)
@@ -54,10 +60,13 @@ class RuleModel(ABC):
         middle = operating_point(model, {self.measurement: sum(setpoints) / 2})
         self.anchor = np.concatenate(middle)
         self.C = linearize(model, *middle).C[[self._row]]
-        self.schedule = self._fit_schedule()
+        self._matrix = model_matrix(structure.form, model, self.anchor)
+        self._ranges = np.reshape([premise.range for premise in structure.premises], (-1, 2)).T
+        self._tangent = self._fit_tangent()
+        self.schedule = self._build_schedule()
         self.require_inside(middle)
         ends = itertools.product(*(premise.range for premise in structure.premises))
-        self.corners = np.array([self._corner(values) for values in ends])
+        self.corners = self._corners(np.array(list(ends)))
 
     @abstractmethod
     def _premise_names(self) -> list[str]:
@@ -68,16 +77,17 @@ class RuleModel(ABC):
         """Their values, in the same order."""
 
     @abstractmethod
-    def _corner(self, values: tuple[float, ...]) -> Array:
-        """`[A B]` where the chosen premises have these values."""
+    def _corners(self, ends: Array) -> Array:
+        """`[A B]` for each row of values of the chosen premises."""
 
-    @abstractmethod
-    def _mismatch(self, blended: Array, point: Array) -> Array:
-        """How far the blend is from the model, as a rate of change of each state."""
+    def _build_schedule(self) -> GainSchedule:
+        return self._tangent
 
-    @abstractmethod
     def observer_premises(self) -> list[int]:
-        """Which of the chosen premises schedule the observer's gain."""
+        """Which of the chosen premises schedule the observer: in the sector form, those of A."""
+        names = [premise.name for premise in self.structure.premises]
+        is_scheduled = self.structure.form == "sector"
+        return [k for k, name in enumerate(names) if is_scheduled and name.startswith("A")]
 
     def augmented(self) -> tuple[Array, Array]:
         """A and B of each rule, with the error and, for two integrators, its integral as states."""
@@ -104,7 +114,7 @@ class RuleModel(ABC):
                 raise CheckFailedError(
                     f"the box leaves out the steady state {self._describe(point)}: the premise "
                     f"{premise.name} is {low + position * (high - low):.4g} there, "
-                    f"outside {low:g} to {high:g}"
+                    f"outside {low:g} to {high:g}; widen its range, or narrow `setpoints`"
                 )
 
     def require_exact(self) -> None:
@@ -112,47 +122,60 @@ class RuleModel(ABC):
         typical_rate = np.abs(self.corners).max(axis=0) @ self.spans
         for point in self._probes():
             blended = np.tensordot(self.schedule.weights(point.tolist()), self.corners, 1)
-            exact = self._mismatch(blended, point) <= _TOLERANCE * typical_rate
+            exact = self._matrix.mismatch(blended, point, self.spans) <= _TOLERANCE * typical_rate
             if not exact.all():
                 raise CheckFailedError(
                     f"the blended rules differ from the model's equation for "
                     f"{self.names[int(np.argmin(exact))]} at {self._describe(point)}: "
-                    "the premises must cover all that varies in A and B, and enter them linearly"
+                    "the premises must cover all that varies in A and B, and enter them linearly; "
+                    f"{self._remedy()}"
                 )
             change = self._output(point) - self._output(self.anchor)
             error = abs(change - self.C[0] @ (point - self.anchor)[:-1])
             if not error <= _TOLERANCE * self.model.measurements[self._row].span:
-                raise CheckFailedError(f"{self.measurement} is not linear in the model's states")
+                raise CheckFailedError(
+                    f"{self.measurement} is not linear in the model's states; "
+                    "make it a state of the model, or choose another law"
+                )
+
+    def _remedy(self) -> str:
+        remedy = "leave `premises` out, and synthesis finds them"
+        if self.structure.form == "sector":
+            remedy += '. If the model is not linear in its input, set form = "guaranteed_cost"'
+        return remedy
 
     def _probes(self) -> Array:
-        """Points on rays from the anchor, which end on the box or at a signal's limit."""
+        """Points on rays from the anchor, inside the box."""
+        points = self._rays()
+        for point in points:
+            for _ in range(_MOST_HALVINGS):
+                if all(-_EDGE <= p <= 1 + _EDGE for p in self.schedule.positions(point.tolist())):
+                    break
+                point[:] = (point + self.anchor) / 2
+        return points
+
+    def _rays(self) -> Array:
+        """They end at a signal's limit, or on the box as the tangent sees it."""
         directions = np.random.default_rng(0).normal(size=(_PROBES, len(self.spans))) * self.spans
-        slopes = np.reshape(self.schedule.slopes, (-1, len(self.spans)))
+        slopes = np.reshape(self._tangent.slopes, (-1, len(self.spans)))
         in_signals = (self.anchor - [signal.low for signal in self.signals]) / self.spans
-        start = np.concatenate([self.schedule.positions(self.anchor.tolist()), in_signals])
+        start = np.concatenate([self._tangent.positions(self.anchor.tolist()), in_signals])
         speeds = np.hstack([directions @ slopes.T, directions / self.spans])
         room = np.where(speeds > 0, 1 - start, start).clip(0) / np.maximum(abs(speeds), _EDGE)
         lengths = room.min(axis=1) * np.resize([1.0, 0.5], _PROBES)
         return np.asarray(self.anchor + lengths[:, None] * directions)
 
-    def _fit_schedule(self) -> GainSchedule:
-        """Take the premises to be affine in the point, which `require_exact` tests."""
-        low, high = np.reshape([premise.range for premise in self.structure.premises], (-1, 2)).T
+    def _positions(self, point: Array) -> Array:
+        low, high = self._ranges
+        return np.asarray((self._premise_values(point)[self._slots] - low) / (high - low))
 
-        def positions(point: Array) -> Array:
-            return np.asarray((self._premise_values(point)[self._slots] - low) / (high - low))
-
-        steps = _SECANT_STEP * self.spans
-        here = positions(self.anchor)
-        slopes = (
-            np.column_stack([positions(self.anchor + s) - here for s in np.diag(steps)]) / steps
-        )
+    def _fit_tangent(self) -> GainSchedule:
+        """The premises as affine functions of the point."""
+        steps, here = _SECANT_STEP * self.spans, self._positions(self.anchor)
+        moved = [self._positions(self.anchor + step) - here for step in np.diag(steps)]
+        slopes = np.column_stack(moved) / steps
         offsets = here - slopes @ self.anchor
         return GainSchedule(tuple(offsets.tolist()), tuple(map(tuple, slopes.tolist())))
-
-    def _jacobian(self, point: Array) -> Array:
-        A, B, _ = linearize(self.model, point[:-1], point[-1:])
-        return np.hstack([A, B])
 
     def _output(self, point: Array) -> float:
         return float(self.model.outputs(point[:-1])[self._row])
@@ -161,8 +184,8 @@ class RuleModel(ABC):
         return ", ".join(f"{n} = {value:.4g}" for n, value in zip(self.names, point, strict=True))
 
 
-class JacobianRules(RuleModel):
-    """The premises are states and the input. The observer has one gain."""
+class SignalRules(RuleModel):
+    """The premises are states and the input."""
 
     def _premise_names(self) -> list[str]:
         return self.names
@@ -170,49 +193,43 @@ class JacobianRules(RuleModel):
     def _premise_values(self, point: Array) -> Array:
         return point
 
-    def _corner(self, values: tuple[float, ...]) -> Array:
-        point = self.anchor.copy()
-        point[self._slots] = values
-        return self._jacobian(point)
-
-    def _mismatch(self, blended: Array, point: Array) -> Array:
-        return np.asarray(np.abs(blended - self._jacobian(point)) @ self.spans)
-
-    def observer_premises(self) -> list[int]:
-        return []
+    def _corners(self, ends: Array) -> Array:
+        points = np.tile(self.anchor, (len(ends), 1))
+        points[:, self._slots] = ends
+        return np.array([self._matrix(point) for point in points])
 
 
-class SectorRules(RuleModel):
-    """The premises are entries of A(x) and B(x). Those of A also schedule the observer."""
+class EntryRules(RuleModel):
+    """The premises are entries of `[A B]`. Any other entry that varies follows them linearly."""
 
     def _premise_names(self) -> list[str]:
-        states = self.names[:-1]
-        return [
-            name
-            for row in states
-            for name in (*(f"A[{row},{column}]" for column in states), f"B[{row}]")
-        ]
+        return entry_names(self.model)
 
     def _premise_values(self, point: Array) -> Array:
-        # A(x) = ∫₀¹ ∂f/∂x(s x, 0) ds. For an affine A(x) the midpoint rule is exact.
-        unforced = np.append(point[:-1], 0.0)
-        A, B = self._jacobian(unforced / 2)[:, :-1], self._jacobian(unforced)[:, -1:]
-        return np.hstack([A, B]).ravel()
+        return self._matrix(point).ravel()
 
-    def _corner(self, values: tuple[float, ...]) -> Array:
-        entries = self._premise_values(self.anchor)
-        entries[self._slots] = values
-        return entries.reshape(-1, len(self.names))
+    def _corners(self, ends: Array) -> Array:
+        here, (low, high) = self._premise_values(self.anchor), self._ranges
+        changes = np.nan_to_num([self._premise_values(point) - here for point in self._probes()])
+        following = np.linalg.lstsq(changes[:, self._slots] / (high - low), changes, _TOLERANCE)[0]
+        entries = here + (ends - here[self._slots]) / (high - low) @ following
+        entries[:, self._slots] = ends
+        return np.asarray(entries.reshape(len(ends), -1, len(self.names)))
 
-    def _mismatch(self, blended: Array, point: Array) -> Array:
-        return np.asarray(np.abs(blended @ point - self.model.rhs(point[:-1], point[-1:])))
-
-    def observer_premises(self) -> list[int]:
-        return [k for k, entry in enumerate(self.structure.premises) if entry.name.startswith("A")]
+    def _build_schedule(self) -> GainSchedule:
+        """Where the tangent is exact, the law is spared the model's derivatives in every sample."""
+        errors = [self._tangent.positions(p.tolist()) - self._positions(p) for p in self._rays()]
+        if np.all(np.abs(errors) <= _TOLERANCE):
+            return self._tangent
+        low, high = self._ranges
+        slopes = np.eye(len(self._premise_names()))[self._slots] / (high - low)[:, None]
+        offsets = tuple((-low / (high - low)).tolist())
+        return GainSchedule(offsets, tuple(map(tuple, slopes.tolist())), self._matrix)
 
 
 def build_rules(design: DesignHeader, structure: RuleStructure, model: Plant) -> RuleModel:
-    rules = SectorRules if structure.form == "sector" else JacobianRules
+    has_entries = any("[" in premise.name for premise in structure.premises)
+    rules = EntryRules if has_entries or structure.form == "sector" else SignalRules
     # A corner at which the model is not finite is refused by `require_exact`.
     with np.errstate(all="ignore"):
         return rules(design, structure, model)

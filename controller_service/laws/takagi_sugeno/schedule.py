@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import mul
 
+import numpy as np
+
+from controller_service.laws.takagi_sugeno.matrices import ModelMatrix
 from reactor_core.files import Matrix, Vector
 
 
@@ -17,8 +20,12 @@ class GainSchedule:
 
     offsets: Vector
     slopes: Matrix
+    matrix: ModelMatrix | None = None
+    """For premises that are not affine in `(x, u)`: the slopes are on its entries instead."""
 
     def positions(self, point: Sequence[float]) -> list[float]:
+        if self.matrix is not None and self.offsets:
+            point = self.matrix(np.array(point)).ravel().tolist()
         pairs = zip(self.offsets, self.slopes, strict=True)
         return [offset + dot(slopes, point) for offset, slopes in pairs]
 
@@ -36,6 +43,5 @@ class GainSchedule:
         return [dot(weights, column) for column in zip(*rows, strict=True)]
 
     def select(self, premises: Sequence[int]) -> "GainSchedule":
-        return GainSchedule(
-            tuple(self.offsets[k] for k in premises), tuple(self.slopes[k] for k in premises)
-        )
+        offsets = tuple(self.offsets[k] for k in premises)
+        return GainSchedule(offsets, tuple(self.slopes[k] for k in premises), self.matrix)

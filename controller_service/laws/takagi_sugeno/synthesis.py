@@ -1,15 +1,19 @@
 """Feedback and observer gains by linear matrix inequalities, in either form."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from pydantic import StrictBool
 
 from controller_service.design import SYNTHESIZED
+from controller_service.designs.defaults import solve_with_defaults
 from controller_service.designs.synthesis import Solution, SynthesisProblem
 from controller_service.laws.takagi_sugeno.certificate import certify
+from controller_service.laws.takagi_sugeno.defaults import default_settings
 from controller_service.laws.takagi_sugeno.gains import (
     LyapunovEvidence,
     RuleStructure,
@@ -22,6 +26,9 @@ from reactor_core.files import Positive
 from reactor_core.numerics import Array
 
 _MARGIN = 1e-3  # makes the sector form's inequalities strict
+_NARROW = "narrow `setpoints` and the ranges of `premises`"
+
+Terms = Callable[[Expression], list[Expression]]
 
 
 class Solved(NamedTuple):
@@ -36,6 +43,8 @@ class GuaranteedCost(RuleStructure):
     """The diagonal of W."""
     observer_weights: tuple[Positive, ...]
     """The intensity of a disturbance on each state, for a measurement noise of intensity 1."""
+    normalize: StrictBool = False
+    """Solve in the units that make every weight 1, for states of very different sizes."""
 
     def solve(self, rules: RuleModel) -> tuple[Solved, Solved]:
         n = rules.C.size
@@ -46,17 +55,41 @@ class GuaranteedCost(RuleStructure):
 
     def _feedback(self, rules: RuleModel) -> Solved:
         A, B = rules.augmented()
-        X = cp.Variable(A.shape[1:], symmetric=True)
-        terms = [sym((A[i] + A[j]) @ X) - sym(B[i] @ B[j].T) for i, j in _pairs(len(A))]
-        P = _inverse(_least_cost(X, terms, self.weights, "the feedback"))
+
+        def terms(X: Expression) -> list[Expression]:
+            return [sym((A[i] + A[j]) @ X) - sym(B[i] @ B[j].T) for i, j in _pairs(len(A))]
+
+        P = _inverse(self._least_cost(rules, terms, self.weights, "the feedback"))
         return Solved(B[:, :, 0] @ P, P)
 
     def _observer(self, rules: RuleModel) -> Solved:
         A, C = rules.corners[:, :, :-1], rules.C
-        unknown = cp.Variable(A.shape[1:], symmetric=True)
-        terms = [2 * sym(unknown @ corner) - C.T @ C for corner in A]
-        Q = _least_cost(unknown, terms, self.observer_weights, "the observer")
+
+        def terms(Q: Expression) -> list[Expression]:
+            return [2 * sym(Q @ corner) - C.T @ C for corner in A]
+
+        Q = self._least_cost(rules, terms, self.observer_weights, "the observer")
         return Solved(C @ _inverse(Q), Q)
+
+    def _least_cost(
+        self, rules: RuleModel, terms: Terms, weights: tuple[float, ...], what: str
+    ) -> Array:
+        """The X of least `trace((N X N)⁻¹)` with `term + X W X ⪯ 0` for every term."""
+        identity = np.eye(len(weights))
+        N, rate = identity, 1.0
+        if self.normalize:
+            rate = float(np.abs(np.linalg.eigvals(rules.corners[:, :, :-1])).mean()) or 1.0
+            N = np.diag(np.sqrt(np.divide(weights, rate)))
+        unit = _inverse(N)
+        root = unit * np.sqrt(np.divide(weights, rate))
+        scaled, bound = (cp.Variable(identity.shape, symmetric=True) for _ in range(2))
+        constraints = [block([[bound, identity], [identity, scaled]]) >> 0]
+        constraints += [
+            block([[N @ term @ N / rate, scaled @ root], [root @ scaled, -identity]]) << 0
+            for term in terms(unit @ scaled @ unit)
+        ]
+        minimize(cp.trace(bound), constraints, what, f"{_NARROW}, or leave the weights out")
+        return np.asarray(unit @ scaled.value @ unit)
 
 
 class Sector(RuleStructure):
@@ -95,11 +128,15 @@ _FORMS: dict[str, type[GuaranteedCost | Sector]] = {
 
 
 def synthesize(problem: SynthesisProblem) -> Solution:
-    form = str(problem.specification.synthesis.get("form", ""))
+    form = str(problem.specification.synthesis.get("form", "guaranteed_cost"))
     with located("synthesis: form"):
         require_known("form", [form], _FORMS)
-    settings = problem.settings(_FORMS[form])
-    model = problem.require_model()
+    defaults = partial(default_settings, problem.specification, problem.require_model(), form)
+    return solve_with_defaults(problem, _FORMS[form], partial(_solve, form), defaults)
+
+
+def _solve(form: str, problem: SynthesisProblem) -> Solution:
+    settings, model = problem.settings(_FORMS[form]), problem.require_model()
     with located("synthesis"), np.errstate(all="ignore"):
         rules = build_rules(problem.specification, settings, model)
         rules.require_exact()
@@ -112,7 +149,7 @@ def synthesize(problem: SynthesisProblem) -> Solution:
     evidence = LyapunovEvidence(
         P=sym(feedback.lyapunov).tolist(), Q=sym(observer.lyapunov).tolist()
     )
-    return Solution(gains, certify(settings, evidence), SYNTHESIZED)
+    return Solution(gains, certify(rules, evidence), SYNTHESIZED)
 
 
 def _inverse(matrix: Array) -> Array:
@@ -123,18 +160,6 @@ def _pairs(rules: int) -> Iterator[tuple[int, int]]:
     return itertools.combinations_with_replacement(range(rules), 2)
 
 
-def _least_cost(
-    X: Expression, terms: list[Expression], weights: tuple[float, ...], what: str
-) -> Array:
-    """The X of least `trace(X⁻¹)` with `term + X W X ⪯ 0` for every term."""
-    root, identity = np.diag(np.sqrt(weights)), np.eye(len(weights))
-    bound = cp.Variable(X.shape, symmetric=True)
-    constraints = [block([[bound, identity], [identity, X]]) >> 0]
-    constraints += [block([[term, X @ root], [root @ X, -identity]]) << 0 for term in terms]
-    minimize(cp.trace(bound), constraints, what)
-    return np.asarray(X.value)
-
-
 def _least_effort(
     X: Expression, terms: list[Expression], decay_rate: float, effort: Expression, what: str
 ) -> Array:
@@ -142,5 +167,5 @@ def _least_effort(
     identity = np.eye(X.shape[0])
     constraints = [X >> identity]
     constraints += [2 * sym(term) + 2 * decay_rate * X << -_MARGIN * identity for term in terms]
-    minimize(cp.trace(X) + effort, constraints, what)
+    minimize(cp.trace(X) + effort, constraints, what, f"{_NARROW}, or lower its decay rate")
     return np.asarray(X.value)
