@@ -22,8 +22,8 @@ class Intervention(Schema):
     parameters: dict[str, Number] = Field(default_factory=dict)
     ramp_s: NonNegative = 0.0
     fault: Fault | None = None
-    cleared: tuple[tuple[str, str], ...] = ()
-    """The signal and the kind of each fault that was ended."""
+    cleared: tuple[str, str] | None = None
+    """The signal and the kind of a fault that was ended."""
     reset_trip: StrictBool = False
 
 

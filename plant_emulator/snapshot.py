@@ -80,6 +80,11 @@ def read_snapshot(text: str) -> SavedRun:
     return file.run
 
 
+def compacted(text: str) -> str:
+    """Checked, and as small as it was saved, however the file has been laid out since."""
+    return write_snapshot(read_snapshot(text))
+
+
 def _checksum(run: SavedRun) -> str:
     """Of the values, not of the text, so a snapshot may be laid out or encoded anew."""
     return _digest(run.model_dump(exclude_defaults=True))

@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 
 import uvicorn
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
 from fastapi_offline import FastAPIOffline
 
 from controller_service.station import page
@@ -14,13 +14,39 @@ from controller_service.station.history.historian import Historian
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.rest import access, alarms, health, history, loops, metrics, stream
 from controller_service.station.rest.access import AccessControl, BoundedJsonBodies
-from controller_service.station.rest.problems import answer_errors_with_problems
+from controller_service.station.rest.problems import answer_errors_with_problems, note_refusal
 from reactor_core.access import Credentials, Identity
 from reactor_core.system.network import LOOPBACK, Endpoint
 
 API_PREFIX = "/api/v1"
 _SHUTDOWN_WALL_S = 1
 _ON_LOOPBACK = Endpoint(LOOPBACK, 0)
+
+
+def guarded_app(
+    title: str,
+    description: str,
+    stop: asyncio.Event,
+    endpoint: Endpoint,
+    credentials: Credentials | None,
+    on_refusal: Callable[[Request, str], Awaitable[None]],
+    most_body_bytes: int = access.MAX_BODY_BYTES,
+) -> FastAPI:
+    """No routes yet. With credentials it asks for tokens, and `serve_http` serves it over TLS."""
+    app: FastAPI = FastAPIOffline(
+        title=title,
+        version="1",
+        description=description,
+        redoc_url=None,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.streams = stream.Streams(stop)
+    app.state.tls = credentials.https if credentials else None
+    app.state.note_refusal = on_refusal
+    app.add_middleware(BoundedJsonBodies, most_body_bytes)
+    app.add_middleware(AccessControl, endpoint, credentials)  # the last added is the first to run
+    answer_errors_with_problems(app)
+    return app
 
 
 def build_app(
@@ -31,26 +57,17 @@ def build_app(
     endpoint: Endpoint = _ON_LOOPBACK,
     credentials: Credentials | None = None,
 ) -> FastAPI:
-    """With credentials it asks for tokens, and `serve_http` serves it over TLS."""
-    app: FastAPI = FastAPIOffline(
-        title="reactorloop controller",
-        version="1",
-        description=(
-            "Times ending `_s` are plant seconds, and those ending `_wall_s` wall-clock seconds. "
-            "A change is accepted whole or not at all, is stored before it is answered, and acts "
-            "from the next sample."
-        ),
-        redoc_url=None,
-        swagger_ui_parameters={"validatorUrl": None},
+    description = (
+        "Times ending `_s` are plant seconds, and those ending `_wall_s` wall-clock seconds. "
+        "A change is accepted whole or not at all, is stored before it is answered, and acts "
+        "from the next sample."
+    )
+    app = guarded_app(
+        "reactorloop controller", description, stop, endpoint, credentials, note_refusal
     )
     app.state.proxies = proxies
     app.state.historian = historian
     app.state.metrics = metrics.build_registry(proxies, historian)
-    app.state.streams = stream.Streams(stop)
-    app.state.tls = credentials.https if credentials else None
-    app.add_middleware(BoundedJsonBodies)
-    app.add_middleware(AccessControl, endpoint, credentials)  # the last added is the first to run
-    answer_errors_with_problems(app)
     for router in (loops.router, stream.router, alarms.router, history.router, access.router):
         app.include_router(
             router, prefix=API_PREFIX, dependencies=[access.TOKEN], responses=access.ACCESS_REFUSALS

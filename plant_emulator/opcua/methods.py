@@ -67,7 +67,7 @@ async def _inject_fault(live: LiveProcess, text: str) -> None:
 
 async def _clear_fault(live: LiveProcess, signal: str, kind: str) -> None:
     live.process.clear_fault(signal, kind)
-    done = Intervention(at_s=live.process.time_s, cleared=((signal, kind),))
+    done = Intervention(at_s=live.process.time_s, cleared=(signal, kind))
     live.note(f"Fault cleared: {signal} {kind}", done)
 
 

@@ -10,6 +10,7 @@ from reactor_core.errors import BadInputError, ReactorLoopError
 from reactorloop.cli import (
     bridge,
     catalog,
+    console,
     credentials,
     designs,
     emulator,
@@ -35,6 +36,7 @@ for commands in (
     studies,
     emulator,
     bridge,
+    console,
     tags,
     credentials,
 ):

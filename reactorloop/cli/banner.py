@@ -4,7 +4,8 @@ import json
 import shlex
 from typing import TYPE_CHECKING
 
-from reactor_core.system.network import Endpoint
+from reactor_core.system.network import LOOPBACK, Endpoint
+from reactorloop.cli.flags import CONSOLE_PORT, PLANT_PORT
 
 if TYPE_CHECKING:
     from controller_service.loop.setup import LoopSetup
@@ -19,6 +20,17 @@ def announce_plant(
     print(f"Emulator (OPC UA)  {where}  {rig} at {speed:g} × real time", flush=True)
     if modbus:
         print(f"Emulator (Modbus)  {modbus.url('modbus')}  with no login", flush=True)
+
+
+def announce_console(endpoint: Endpoint, credentials: "Credentials | None") -> None:
+    """How to open one for the emulator that listens there."""
+    command = ["reactorloop", "console"]
+    if (url := endpoint.local_url("opc.tcp")) != Endpoint(LOOPBACK, PLANT_PORT).url("opc.tcp"):
+        command += ["--plant-url", url]
+    if credentials:
+        command += ["--credentials", str(credentials.folder)]
+    page = Endpoint(LOOPBACK, CONSOLE_PORT).url("https" if credentials else "http")
+    print(f"Emulator console   run `{shlex.join(command)}`, then open {page}/", flush=True)
 
 
 def announce_controller(options: "StationOptions", example: "LoopSetup") -> None:

@@ -232,13 +232,19 @@ def restore(
     plant_certificate: PlantCertificate = None,
 ) -> None:
     """Begin a new run from a snapshot, keeping speed and pause."""
+    from plant_emulator.snapshot import compacted
     from reactor_core.files import read_text
+    from reactorloop.emulator.remote import Call, RefusedError
 
-    snapshot = read_text(file)
+    text = read_text(file)
+    with located(file):
+        snapshot = compacted(text)
 
     async def send(remote: "Remote") -> None:
-        with located(file):
-            await remote.restore(snapshot)
+        try:
+            await remote.call(Call(ids.RESTORE, (snapshot,)))
+        except RefusedError as refusal:
+            raise BadInputError(f"{file}: {refusal.reason}") from None
 
     _act(_Target(plant_url, plant_port, login, plant_certificate), send)
 

@@ -11,6 +11,7 @@ from reactor_core.system.logs import LogFormat
 PLANT_PORT = 4840
 SCADA_PORT = 4841
 HTTP_PORT = 8000
+CONSOLE_PORT = 8001
 
 
 def flag(name: str, description: str, **limits: Any) -> Any:

@@ -121,6 +121,7 @@ def plant(
 
     def announce() -> None:
         banner.announce_plant(endpoint, folder.name, pace, modbus)
+        banner.announce_console(endpoint, access)
 
     run_service(
         lambda stop: serve(

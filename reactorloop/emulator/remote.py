@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 from asyncua import Client, ua
 
 from plant_emulator.description import PlantDescription
+from plant_emulator.journal import JournalEntry
 from plant_emulator.process.faults import ActiveFault
-from plant_emulator.snapshot import read_snapshot, write_snapshot
-from reactor_core.access import Role
+from reactor_core.access import PlantCredentials, Role
 from reactor_core.errors import BadInputError, CheckFailedError, LinkError, located
 from reactor_core.files import parse, parse_json
 from reactor_core.opcua import plant_tags as ids
@@ -37,7 +37,10 @@ _LOGIN_ADVICE = {
 class RefusedError(CheckFailedError):
     """The emulator has answered with a Bad status."""
 
-    def __init__(self, message: str, reason: str | None = None) -> None:
+    def __init__(self, what: str, status: ua.StatusCode, reason: str | None) -> None:
+        message = f"the emulator refused {what}: {status.name}"
+        self.is_untimely = bool(status.value == ua.StatusCodes.BadInvalidState)
+        """It is sound, but not in the state that the plant is in."""
         super().__init__(f"{message}: {reason}" if reason else message)
         self.reason = reason or message
         """In the emulator's words, if it has given any."""
@@ -54,12 +57,15 @@ class Call(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def connect(
-    url: str, timeout_wall_s: float = ANSWER_TIMEOUT_WALL_S, name: str = "bench"
+    url: str,
+    timeout_wall_s: float = ANSWER_TIMEOUT_WALL_S,
+    name: str = "bench",
+    login: PlantCredentials | None = None,
 ) -> AsyncIterator["Remote"]:
     with located("--plant-url"):
         check_opcua_url(url)
     async with contextlib.AsyncExitStack() as stack:
-        connector = Connector(url, name, timeout_wall_s, current_login.get())
+        connector = Connector(url, name, timeout_wall_s, login or current_login.get())
         try:
             client = await stack.enter_async_context(connector.session())
         except LinkError as error:
@@ -171,12 +177,10 @@ class Remote:
         (snapshot,) = await self.call(Call(ids.SAVE))
         return f"{snapshot}\n"
 
-    async def restore(self, snapshot: str) -> None:
-        """Read here first, so that a file that was laid out anew is sent as small as it was."""
-        try:
-            await self.call(Call(ids.RESTORE, (write_snapshot(read_snapshot(snapshot)),)))
-        except RefusedError as refusal:
-            raise BadInputError(refusal.reason) from None
+    async def journal(self, first: int) -> list[JournalEntry]:
+        """The next few entries."""
+        (lines,) = await self.call(Call(ids.READ_JOURNAL, (float(first),)))
+        return [parse_json(JournalEntry, line) for line in lines.split("\n") if line]
 
     async def role(self) -> Role:
         """That of this session, by what it may call."""
@@ -211,7 +215,7 @@ def _require_good(what: str, status: ua.StatusCode, reason: str | None = None) -
     if status.value == ua.StatusCodes.BadUserAccessDenied:
         raise BadInputError(f"--login: this user's role may not use {what}; an engineer may")
     if not status.is_good():
-        raise RefusedError(f"the emulator refused {what}: {status.name}", reason)
+        raise RefusedError(what, status, reason)
 
 
 def faults_in(text: str) -> list[ActiveFault]:

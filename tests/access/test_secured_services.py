@@ -10,6 +10,7 @@ import pytest
 from reactor_core.access import Role
 from tests.support.cli import cli
 from tests.support.secured import SecuredRig
+from tests.support.services import free_port
 from tests.support.tools import require_program
 from tests.support.waiting import wait_for
 
@@ -64,3 +65,22 @@ def test_no_secret_is_logged_or_stored(rig):
     assert b"by viewer" in kept
     for user in Role:
         assert rig.secret(user, "token").encode() not in kept
+
+
+@pytest.mark.parametrize("login", [None, pytest.param("operator", marks=pytest.mark.reference)])
+def test_the_console_allows_what_both_the_token_and_its_own_login_allow(rig, login):
+    api = f"https://127.0.0.1:{(port := free_port())}/api/v1"
+    flags = ["--login", rig.handout(login)] if login else []
+    console = rig.start_console("--credentials", rig.credentials.folder, *flags, port=port)
+    wait_for(lambda: rig.http.get(f"{api}/state").json()["run"], lambda: console.log)
+    for user, expected in {
+        None: [401, 401],
+        "viewer": [403, 403],
+        "operator": [204, 403],
+        "engineer": [204, 403 if login else 204],
+    }.items():
+        with rig.client(user) as http:
+            answers = [http.post(f"{api}/{route}") for route in ("trip/reset", "resume")]
+        assert [answer.status_code for answer in answers] == expected
+    wait_for(lambda: login or "console, for engineer" in rig.http.get(f"{api}/log").text, str)
+    console.stop()

@@ -139,6 +139,15 @@ class LiveRig:
         self.controller.wait_for_port(self.http_port)
         return self.controller
 
+    def start_console(self, *flags, port=None):
+        """By default on the controller's port, so that `url` and `http` are the console's."""
+        port = port or self.http_port
+        command = [*self.program, "console", "--plant-url", self.plant_url, *flags]
+        log_file = self.folder / f"console-{len(self._started)}.log"
+        console = self.adopt(Service([*command, "--http-port", port], log_file))
+        console.wait_for_port(port)
+        return console
+
     def up(self, *flags):
         service = self.start("up", *flags)
         service.wait_for_port(self.http_port)

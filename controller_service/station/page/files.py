@@ -31,19 +31,32 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 
-router = APIRouter(include_in_schema=False)
+
+def page_router(*folders: Path) -> APIRouter:
+    """Another page adds its folder. Its files stand beside ours, or in place of those so named."""
+    router = APIRouter(include_in_schema=False)
+
+    @router.get("/")
+    def get_page(request: Request) -> Response:
+        return get_file("index.html", request)
+
+    @router.get("/page/{name}")
+    def get_file(name: str, request: Request) -> Response:
+        return _send(_served_files(_STATIC, *folders).get(name), request)
+
+    return router
 
 
-def _served_files() -> dict[str, Path]:
-    files = {path.name: path for path in _STATIC.iterdir() if path.suffix in _MEDIA_TYPES}
+def _served_files(*folders: Path) -> dict[str, Path]:
+    paths = (path for folder in folders for path in folder.iterdir())
+    files = {path.name: path for path in paths if path.suffix in _MEDIA_TYPES}
     plotly = find_spec("plotly")  # found, not imported
     if plotly and plotly.origin:
         files["plotly.min.js"] = Path(plotly.origin).with_name("package_data") / "plotly.min.js"
     return files
 
 
-def _send(name: str, request: Request) -> Response:
-    path = _served_files().get(name)
+def _send(path: Path | None, request: Request) -> Response:
     if path is None or not path.is_file():
         raise HTTPException(404, "the page has no such file")
     media_type = _MEDIA_TYPES[path.suffix]
@@ -51,13 +64,3 @@ def _send(name: str, request: Request) -> Response:
     if request.headers.get("if-none-match") == response.headers["etag"]:
         return Response(status_code=304, headers={**_HEADERS, "ETag": response.headers["etag"]})
     return response
-
-
-@router.get("/")
-def get_page(request: Request) -> Response:
-    return _send("index.html", request)
-
-
-@router.get("/page/{name}")
-def get_file(name: str, request: Request) -> Response:
-    return _send(name, request)

@@ -31,7 +31,7 @@ from reactor_core.system.network import Endpoint, is_loopback
 TOKEN = Depends(
     HTTPBearer(
         scheme_name="token",
-        description="Needed only if the controller was started with `--credentials`.",
+        description="Needed only if the service was started with `--credentials`.",
         auto_error=False,  # `AccessControl` has checked it; this only describes it
     )
 )
@@ -69,7 +69,7 @@ ENGINEERS_ONLY = [Depends(_require_engineer)]
 
 
 class Me(BaseModel):
-    user: str | None = Field(description="Null if the controller runs without credentials.")
+    user: str | None = Field(description="Null if the service runs without credentials.")
     role: Role
 
 
@@ -175,24 +175,25 @@ def _is_own(name: str, endpoint: Endpoint) -> bool:
 
 
 class BoundedJsonBodies:
-    def __init__(self, app: ASGIApp) -> None:
+    def __init__(self, app: ASGIApp, most_bytes: int = MAX_BODY_BYTES) -> None:
         self._app = app
+        self._most_bytes = most_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["method"] not in ("PUT", "POST"):
             return await self._app(scope, receive, send)
         headers = MutableHeaders(scope=scope)
         body, has_more = b"", True
-        is_too_large = int(headers.get("content-length", 0)) > MAX_BODY_BYTES
+        is_too_large = int(headers.get("content-length", 0)) > self._most_bytes
         while has_more and not is_too_large:
             message = await receive()
             if message["type"] == "http.disconnect":
                 return None
             body += message.get("body", b"")
             has_more = message.get("more_body", False)
-            is_too_large = len(body) > MAX_BODY_BYTES
+            is_too_large = len(body) > self._most_bytes
         if is_too_large:
-            detail = f"a body may have at most {MAX_BODY_BYTES} bytes"
+            detail = f"a body may have at most {self._most_bytes} bytes"
             refusal = await refuse(Request(scope), 413, detail)
             return await refusal(scope, receive, send)
         if scope["method"] == "PUT":

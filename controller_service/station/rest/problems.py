@@ -40,14 +40,13 @@ Caller = Annotated[Actor, Depends(caller)]
 
 
 async def note_refusal(request: Request, refusal: str) -> None:
-    """Put a refused attempt at a change into the event log."""
+    """Put a refused attempt at a change into the station's event log."""
     path = request.scope["path"]
-    if request.method in ("PUT", "POST", "PATCH", "DELETE") and path.startswith("/api/"):
-        named = _LOOP_IN_PATH.match(path)
-        loop = named[1] if named and named[1] in request.app.state.proxies else None
-        event_log = EventLog(loop, request.app.state.historian)
-        event_log.request(f"{request.method} {path}", await caller(request), refusal)
-        await event_log.flush()
+    named = _LOOP_IN_PATH.match(path)
+    loop = named[1] if named and named[1] in request.app.state.proxies else None
+    event_log = EventLog(loop, request.app.state.historian)
+    event_log.request(f"{request.method} {path}", await caller(request), refusal)
+    await event_log.flush()
 
 
 class Problem(BaseModel):
@@ -66,8 +65,10 @@ def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) 
 async def refuse(
     request: Request, status: int, detail: str, headers: Mapping[str, str] | None = None
 ) -> Response:
-    """A problem document for a request that reached no proxy; the event log gets it too."""
-    await note_refusal(request, detail)
+    """A problem document for a request that reached no proxy; a refused change is logged too."""
+    is_change = request.method in ("PUT", "POST", "PATCH", "DELETE")
+    if is_change and request.scope["path"].startswith("/api/"):
+        await request.app.state.note_refusal(request, detail)
     return problem(status, detail, headers)
 
 

@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Self
 
 from fastapi import APIRouter, HTTPException, Request
 from fastapi.responses import StreamingResponse
+from pydantic import BaseModel
 
-from controller_service.station.proxy import LoopProxy
 from controller_service.station.rest.loops import NO_SUCH_LOOP, NamedLoop
 from controller_service.station.rest.problems import documented
 from controller_service.station.rest.views import LoopState
@@ -16,11 +17,21 @@ MAX_STREAMS = 64
 _SHORTEST_GAP_WALL_S = 0.05
 _LONGEST_GAP_WALL_S = 0.5
 
+Changed = Callable[[], Awaitable[object]]
+
 router = APIRouter(prefix="/loops", tags=["loops"])
 
 
 class EventStream(StreamingResponse):
     media_type = "text/event-stream"
+
+    @classmethod
+    def of(cls, request: Request, state: Callable[[], BaseModel], changed: Changed) -> Self:
+        streams: Streams = request.app.state.streams
+        if streams.open >= MAX_STREAMS:
+            raise HTTPException(503, f"{MAX_STREAMS} streams are open already, which is the limit")
+        events = streams.events(state, changed, request.state.is_still_admitted)
+        return cls(events, headers={"Cache-Control": "no-store"})
 
 
 class Streams:
@@ -30,14 +41,16 @@ class Streams:
         self._stop = stop
         self.open = 0
 
-    async def events(self, proxy: LoopProxy, is_admitted: Callable[[], bool]) -> AsyncIterator[str]:
+    async def events(
+        self, state: Callable[[], BaseModel], changed: Changed, is_admitted: Callable[[], bool]
+    ) -> AsyncIterator[str]:
         self.open += 1
         try:
             while not self._stop.is_set() and is_admitted():
-                yield f"data: {LoopState.of(proxy).model_dump_json()}\n\n"
+                yield f"data: {state().model_dump_json()}\n\n"
                 await asyncio.sleep(_SHORTEST_GAP_WALL_S)
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(proxy.changed(), _LONGEST_GAP_WALL_S)
+                    await asyncio.wait_for(changed(), _LONGEST_GAP_WALL_S)
         finally:
             self.open -= 1
 
@@ -50,8 +63,4 @@ class Streams:
 )
 async def stream_state(proxy: NamedLoop, request: Request) -> EventStream:
     """The state after each sample: at most 20 times a second, and at least once."""
-    streams: Streams = request.app.state.streams
-    if streams.open >= MAX_STREAMS:
-        raise HTTPException(503, f"{MAX_STREAMS} streams are open already, which is the limit")
-    events = streams.events(proxy, request.state.is_still_admitted)
-    return EventStream(events, headers={"Cache-Control": "no-store"})
+    return EventStream.of(request, lambda: LoopState.of(proxy), proxy.changed)

@@ -5,6 +5,9 @@ import { askForToken, storedToken } from "./login.js";
 
 const PATIENCE_MS = 15_000;
 
+/** What the page calls the service behind it. */
+export const SERVER = document.body.dataset.server;
+
 let clockOffsetMs = 0;
 
 /** The station answered, and said no. */
@@ -22,7 +25,7 @@ export async function request(path, { method = "GET", body, signal } = {}) {
   const response = await fetch(address(path), {
     method,
     headers,
-    body: body && JSON.stringify(body),
+    body: body instanceof Blob ? body : body && JSON.stringify(body),
     cache: "no-store",
     signal: signal ?? AbortSignal.timeout(PATIENCE_MS),
   });
@@ -39,14 +42,14 @@ export async function request(path, { method = "GET", body, signal } = {}) {
 export const getJson = async (path, options) => (await request(path, options)).json();
 
 /** Saves a reply as a file. A plain link could not carry the token. */
-export async function download(path, name) {
-  const response = await request(path, { signal: new AbortController().signal });
+export async function download(path, name, method = "GET") {
+  const response = await request(path, { method, signal: new AbortController().signal });
   const href = URL.createObjectURL(await response.blob());
   html("a", { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), PATIENCE_MS);
 }
 
 export const explain = (error) =>
-  error instanceof Refusal ? error.message : "the controller does not answer";
+  error instanceof Refusal ? error.message : `the ${SERVER} does not answer`;
 
 export const pause = (ms) => new Promise((resume) => setTimeout(resume, ms));

@@ -5,9 +5,23 @@ import { byId, html, setText } from "./dom.js";
 const KEY = "reactorloop.token";
 const ROLES = ["viewer", "operator", "engineer"];
 
-const dialog = byId("login");
-const field = byId("token");
-const refusal = dialog.querySelector(".refusal");
+const field = html("input", { id: "token", type: "password", autocomplete: "off", required: "" });
+const refusal = html("p", { class: "refusal", role: "alert" });
+const dialog = html(
+  "dialog",
+  { id: "login", "aria-labelledby": "login-title" },
+  html(
+    "form",
+    {},
+    html("h2", { id: "login-title" }, "Log in"),
+    html("label", { for: "token" }, "Access token"),
+    field,
+    refusal,
+    html("p", { class: "note" }, "The token is kept until this tab is closed."),
+    html("button", {}, "Log in"),
+  ),
+);
+document.body.append(dialog);
 
 export const storedToken = () => sessionStorage.getItem(KEY);
 

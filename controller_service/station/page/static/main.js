@@ -94,7 +94,8 @@ function redraw() {
   followDesign(loop.state.design, loop.state.options);
   for (const update of updates) update();
 }
+const trends = new Trends(loop);
 redraw();
 useSpareRoom();
 setInterval(redraw, REDRAW_MS);
-follow(loop, new Trends(loop));
+follow(loop, trends);

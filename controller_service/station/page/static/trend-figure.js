@@ -2,10 +2,12 @@
 
 import { iso } from "./format.js";
 import { shorten, textWidth } from "./lettering.js";
+import { modeOf } from "./trend-rows.js";
 
 const [INK, SOFT, PALE, GRID, PAPER] = ["#20262c", "#59626b", "#b4bac1", "#dcdfe2", "#f7f8f9"];
 const STRIP_GAP = 0.035;
 const MOST_MODE_BANDS = 40;
+const USUAL_MODES = ["auto", "running"];
 const MARGIN = { l: 78, r: 14, t: 8, b: 24 };
 const [TITLE_PX, LABEL_PX, LABEL_PADDING_PX] = [12, 11, 6];
 
@@ -37,14 +39,15 @@ function curves(name, rows, isOutput) {
   const good = column("pv").map((value, i) =>
     rows[i][`quality.${name}`] === "good" ? value : null,
   );
-  return [
-    {
-      name: `${name} set-point`,
-      y: column("sp"),
-      line: { color: SOFT, width: 1.2, dash: "5px,3px", shape: "hv" },
-    },
-    { name, y: good, line: { color: INK, width: 1.8 } },
-  ];
+  const truth = column("true");
+  const reference = truth.some((value) => value != null)
+    ? { name: `${name} true`, y: truth, line: { color: PALE, width: 4 } }
+    : {
+        name: `${name} set-point`,
+        y: column("sp"),
+        line: { color: SOFT, width: 1.2, dash: "5px,3px", shape: "hv" },
+      };
+  return [reference, { name, y: good, line: { color: INK, width: 1.8 } }];
 }
 
 /** Along a strip: in one line, or in two if the strip is too low for that. */
@@ -54,16 +57,16 @@ function stripTitle(name, unit, room) {
   return `<b>${first}</b>${fits ? "  " : "<br>"}${second}`;
 }
 
-/** A shaded band for each stretch that was not in auto, with its word if that fits. */
+/** A shaded band for each stretch that was not as usual, with its word if that fits. */
 function modeBands(rows, pxPerMs) {
   const stretches = [];
-  for (const { at, actual_mode: mode } of rows) {
-    const last = stretches.at(-1);
+  for (const row of rows) {
+    const [{ at }, mode, last] = [row, modeOf(row), stretches.at(-1)];
     if (last && (mode || last.mode === "offline")) last.to = at;
     if (!last || last.mode !== mode) stretches.push({ mode, from: at, to: at });
   }
   const shaded = stretches.filter(
-    ({ mode, from, to }) => mode && mode !== "auto" && to - from > 100,
+    ({ mode, from, to }) => mode && !USUAL_MODES.includes(mode) && to - from > 100,
   );
   const fits = (word, ms) => textWidth(word, LABEL_PX) + LABEL_PADDING_PX <= ms * pxPerMs;
   return shaded.slice(-MOST_MODE_BANDS).map(({ mode, from, to }) => ({

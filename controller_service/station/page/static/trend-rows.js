@@ -8,13 +8,17 @@ const POINTS = 1500;
 const MOST_STREAMED = 1500;
 const PATIENCE_MS = 120_000;
 
+/** A loop's actual mode, or an emulator's condition. A gap has neither. */
+export const modeOf = (row) => row.actual_mode ?? row.condition;
+
 function rowOf(state) {
   const at = state.utc == null ? stationNow() : Date.parse(state.utc); // offline: no sample
-  const row = { at, run: state.run, actual_mode: state.actual_mode };
+  const row = { at, run: state.run, actual_mode: state.actual_mode, condition: state.condition };
   for (const [name, { value, quality }] of Object.entries(state.measurements)) {
     row[`pv.${name}`] = value;
     row[`quality.${name}`] = quality;
-    row[`sp.${name}`] = state.working_setpoints[name];
+    row[`sp.${name}`] = state.working_setpoints?.[name];
+    row[`true.${name}`] = state.true_values?.[name];
   }
   for (const [name, value] of Object.entries(state.outputs)) row[`out.${name}`] = value;
   for (const [name, value] of Object.entries(state.applied)) row[`applied.${name}`] = value;
@@ -39,7 +43,7 @@ export class TrendRows {
 
   addGap() {
     const last = this.#streamed.at(-1);
-    if (last?.actual_mode) this.#streamed.push({ at: last.at + 1 });
+    if (last && modeOf(last)) this.#streamed.push({ at: last.at + 1 });
   }
 
   /** Whether the stream's rows should give way to the history's fewer ones. */

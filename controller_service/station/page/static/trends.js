@@ -12,6 +12,7 @@ const TIDY_MS = 30_000;
 const LENGTHS_MIN = { "1 min": 1, "2 min": 2, "10 min": 10, "1 h": 60, "8 h": 480, "24 h": 1440 };
 const FIRST_LENGTH = "2 min";
 const MOST_PENS_AT_FIRST = 4;
+const KEY = "Dashed: set-point. Dotted: alarm limit. Pale: read-back.";
 const PLOT_OPTIONS = { displayModeBar: false, doubleClick: false, showTips: false };
 
 /** It is large, so the rest of the page does not wait for it. */
@@ -24,6 +25,36 @@ function loadPlotly() {
   });
 }
 
+function buildPanel(key) {
+  const button = (id, text, attributes) => html("button", { id, ...attributes }, text);
+  const labelled = (label) => ({ "aria-label": label });
+  const end = { id: "trend-end", type: "datetime-local", step: 1 };
+  byId("trends-title").after(
+    html("select", { id: "trend-length", ...labelled("Length of the trend, by the wall clock") }),
+    button("trend-earlier", "◀", labelled("Earlier")),
+    button("trend-later", "▶", labelled("Later")),
+    html("input", { ...end, ...labelled("End of the trend, in UTC") }),
+    button("trend-live", "Live", { "aria-pressed": true }),
+    html("a", { id: "trend-csv" }, "CSV"),
+  );
+  byId("trends").append(
+    html("p", { id: "trend-problem", class: "refusal", role: "alert" }),
+    html("div", { id: "plot", role: "img", ...labelled("Trends. The CSV link has their numbers.") }),
+    html(
+      "div",
+      { class: "legend" },
+      html("span", { id: "pens", role: "group", ...labelled("Signals in the trend") }),
+      html("span", { class: "note" }, `${key} Times are UTC.`),
+    ),
+  );
+}
+
+function controlledAndOutputs({ signals: { measurements, outputs, setpoints }, state }) {
+  const isControlled = (name) =>
+    Object.hasOwn(setpoints, name) || Object.hasOwn(state.working_setpoints, name);
+  return [...Object.keys(measurements).filter(isControlled), ...Object.keys(outputs)];
+}
+
 export class Trends {
   #loop;
   #rows;
@@ -33,11 +64,13 @@ export class Trends {
   #end = null; // null while live
   #isDragging = false;
 
-  constructor(loop) {
+  /** `main` names the signals that are shown at first, and `key` explains the lines. */
+  constructor(loop, { main = controlledAndOutputs(loop), longestMin = Infinity, key = KEY } = {}) {
+    buildPanel(key);
     this.#loop = loop;
     this.#rows = new TrendRows(loop);
-    this.#buildPens();
-    this.#bindControls();
+    this.#buildPens(main);
+    this.#bindControls(longestMin);
     setInterval(() => this.#isLive && this.#draw(), REDRAW_MS);
     setInterval(() => this.#isLive && this.#rows.isCrowded && this.#load(true), TIDY_MS);
     new ResizeObserver(() => this.#draw()).observe(byId("plot"));
@@ -81,11 +114,8 @@ export class Trends {
     });
   }
 
-  #buildPens() {
-    const { measurements, outputs, setpoints } = this.#loop.signals;
-    const working = this.#loop.state.working_setpoints;
-    const isControlled = (name) => Object.hasOwn(setpoints, name) || Object.hasOwn(working, name);
-    const main = [...Object.keys(measurements).filter(isControlled), ...Object.keys(outputs)];
+  #buildPens(main) {
+    const { measurements } = this.#loop.signals;
     this.#pens = [...new Set([...main, ...Object.keys(measurements)])].map((name) => {
       const pen = html("input", { type: "checkbox", value: name });
       pen.checked = main.slice(0, MOST_PENS_AT_FIRST).includes(name);
@@ -98,11 +128,11 @@ export class Trends {
     });
   }
 
-  #bindControls() {
+  #bindControls(longestMin) {
     const on = (id, type, action) => byId(id).addEventListener(type, action);
     const length = byId("trend-length");
     for (const [label, minutes] of Object.entries(LENGTHS_MIN)) {
-      length.append(html("option", { value: 60_000 * minutes }, label));
+      if (minutes <= longestMin) length.append(html("option", { value: 60_000 * minutes }, label));
     }
     length.append(html("option", { value: "", hidden: "" }, "zoomed"));
     length.value = this.#lengthMs;
