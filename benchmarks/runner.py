@@ -19,6 +19,7 @@ PEERS = {
     "type2": ("pyit2fls",),
     "startup": (),
     "transfer": (),
+    "bridge": (),
     "loops": (),
     "scaling": (),
     "history": (),

@@ -104,7 +104,7 @@ def parse_options():
     parser.add_argument("--sequences", type=int, default=10_000)
     parser.add_argument("--put-back", choices=RELAPSES, help="the sequences must then fail")
     parser.add_argument("--faults", type=int, default=200, help="shared among the rigs")
-    parser.add_argument("--plc-faults", type=int, default=40, help="shared among the servers")
+    parser.add_argument("--plc-faults", type=int, default=60, help="shared among the servers")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rigs", nargs="+", default=RIGS, metavar="RIG")
     parser.add_argument("--servers", nargs="+", default=SERVERS, choices=SERVERS)

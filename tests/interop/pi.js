@@ -1,32 +1,7 @@
-// A PLC that is an OPC UA server, with its own PI for vdv-isothermal: node pi.js PORT FOLDER
-// Its tags are those of examples/plc-controller/bridge.toml.
-import { DataType, OPCUACertificateManager, OPCUAServer } from "node-opcua";
+// A PI for vdv-isothermal, as the program of a PLC behind the bridge.
+import { clock, isValid, measured, output, setpoint } from "./bridged.js";
 
 const [KP, TI_S, HIGH, SCAN_MS] = [1.053, 50, 1.25, 5];
-const [port, folder] = process.argv.slice(2);
-
-const server = new OPCUAServer({
-  port: Number(port),
-  host: "127.0.0.1",
-  hostname: "127.0.0.1",
-  serverCertificateManager: new OPCUACertificateManager({ rootFolder: folder }),
-  userCertificateManager: new OPCUACertificateManager({ rootFolder: `${folder}/users` }),
-});
-await server.initialize();
-const { addressSpace } = server.engine;
-const namespace = addressSpace.registerNamespace("urn:my:plc");
-
-function tag(name, dataType, start) {
-  const organizedBy = addressSpace.rootFolder.objects;
-  const node = namespace.addVariable({ organizedBy, nodeId: `s=${name}`, browseName: name, dataType });
-  const set = (value) => node.setValueFromSource({ dataType: DataType[dataType], value });
-  set(start);
-  return { set, get: () => node.readValue().value.value };
-}
-
-const [measured, isValid] = [tag("AI1", "Float", 0), tag("AI1_Ok", "Boolean", false)];
-const [setpoint, clock] = [tag("SP", "Float", 0), tag("Clock", "Double", 0)];
-const output = tag("AO1", "Float", 4 / 7);
 
 let last = null;
 setInterval(() => {
@@ -37,4 +12,3 @@ setInterval(() => {
   }
   last = now;
 }, SCAN_MS);
-await server.start();
