@@ -1,13 +1,15 @@
 """From a fitted candidate to the figures of each path, with their intervals."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller_service.identification.candidate import Candidate
 from controller_service.identification.structures import Structure
+from reactor_core.files import parse
+from reactor_core.models.transfer.schema import MAX_UNCERTAINTY, TransferPath
 from reactor_core.numerics import Array
 
 Interval = tuple[float, float]
@@ -40,6 +42,29 @@ class FittedPath:
     """Of `gain`, `time_constant_s` and `delay_s`."""
     uncertainty: float
     """Twice the relative standard error of the frequency response, where a loop crosses over."""
+
+    def transfer(self, source: str, to: str) -> TransferPath:
+        """As a path of a model file, between signals of these names."""
+        denominator = self.denominator[: self.structure.lags + 1]
+        leads_s = [] if self.lead_s is None else [self.lead_s]
+        keys: dict[str, object]
+        if self.damping is not None and self.damping < 1:
+            numerator = self.gain * np.array([*leads_s, 1])
+            keys = {"numerator": _rounded(numerator), "denominator": _rounded(denominator)}
+        else:
+            lags_s = sorted(-1 / np.roots(denominator).real, reverse=True)
+            (gain,) = _rounded([self.gain])
+            keys = {"gain": gain, "lags_s": _rounded(lags_s), "leads_s": _rounded(leads_s)}
+        keys |= {
+            "delay_s": round(_rounded([self.delay_s])[0], 6),
+            "integrating": self.structure.integrating,
+            "uncertainty": round(min(self.uncertainty, MAX_UNCERTAINTY), 3),
+        }
+        return parse(TransferPath, {"from": source, "to": to} | keys)
+
+
+def _rounded(values: Iterable[float]) -> list[float]:
+    return [float(f"{value:.6g}") for value in values]
 
 
 class PathEstimate:

@@ -7,7 +7,6 @@ from functools import cache
 from operator import attrgetter
 
 import numpy as np
-from scipy.signal import correlate
 
 from controller_service.identification.candidate import Candidate, Observations
 from controller_service.identification.structures import StartKind, Structure
@@ -94,7 +93,8 @@ def _delays(rows: Observations, name: str) -> Array:
     even_s, step_s = np.linspace(used[0], used[-1], len(used), retstep=True)
     moves = np.diff(experiment.held[name].level(even_s))
     changes = np.diff(np.interp(even_s, used, experiment.output[experiment.used]))
-    by_delay = correlate(changes, moves, method="fft")[len(moves) - 1 :]
+    spectra = np.fft.rfft([changes, moves], 2 * len(moves))
+    by_delay = np.fft.irfft(spectra[0] * spectra[1].conj())
     correlated_s = step_s * np.argmax(np.abs(by_delay[: int(longest_s / step_s) + 1]))
     grid = np.geomspace(min(experiment.interval_s, longest_s), longest_s, _DELAYS)
     return np.unique([0, correlated_s, *grid])

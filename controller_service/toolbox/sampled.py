@@ -290,7 +290,7 @@ def check_local_stability(
     """
     radii, sensitivity = [], 0.0
     analysed: Discrete | None = None
-    for setpoints, point in _operating_points(design, model):
+    for setpoints, point in operating_points(design, model):
         where = ", ".join(f"{name} = {value:g}" for name, value in setpoints.items())
         controller = controller_at(point)
         is_known = model.is_linear and analysed and all(map(np.array_equal, analysed, controller))
@@ -311,7 +311,7 @@ def check_local_stability(
     return findings | ({COVERED_DELAY: design.allowed_delay_s} if design.extra_delay_s else {})
 
 
-def _operating_points(
+def operating_points(
     design: DesignHeader, model: Plant
 ) -> Iterator[tuple[dict[str, float], OperatingPoint]]:
     """A grid of many set-points is vast, so a linear model gets the corners that try its inputs."""

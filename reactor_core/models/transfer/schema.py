@@ -27,6 +27,8 @@ def _within_the_limit(delay_s: float) -> float:
 
 
 DeadTime = Annotated[NonNegative, AfterValidator(_within_the_limit)]
+MAX_UNCERTAINTY = 0.5
+Uncertainty = Annotated[NonNegative, Field(le=MAX_UNCERTAINTY)]
 
 
 class TransferPath(Schema):
@@ -43,6 +45,8 @@ class TransferPath(Schema):
     denominator: Vector | None = Field(default=None, max_length=MAX_ORDER + 1)
     delay_s: DeadTime = 0.0
     integrating: StrictBool = False
+    uncertainty: Uncertainty = 0.0
+    """The share by which the response may be off where a loop crosses over. `tune` heeds it."""
 
     @model_validator(mode="after")
     def _is_a_proper_transfer_function(self) -> Self:

@@ -1,0 +1,102 @@
+"""A log's time column, as numbers, clock readings or dates, turned into seconds."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+from dateutil import parser  # type: ignore[import-untyped]
+
+from reactor_core.errors import BadInputError, quote
+from reactor_core.numerics import Array
+
+_UNITS_S = {
+    **dict.fromkeys(["ms", "msec", "millis", "milliseconds"], 1e-3),
+    **dict.fromkeys(["s", "sec", "secs", "seconds"], 1.0),
+    **dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["d", "day", "days"], 86_400.0),
+}
+_CLOCK = re.compile(r"\d+(:\d\d){1,2}([.,]\d+)?")
+_YEAR_FIRST = re.compile(r"\d{4}")
+_NO_DATE = datetime(1904, 1, 1)
+_DATES_PROBED = 200
+_SPREADSHEET_DAYS = (25_000, 75_000)
+_UNIX_MILLISECONDS = 1e11
+_UNIT_REMEDY = "say which with --time-unit"
+
+
+def stated_unit_s(*titles: str) -> float | None:
+    """The unit that a title ends in, as in `time_min` or `Elapsed [h]`."""
+    words = [word for title in titles for word in re.findall("[a-z]+", title.lower())[-1:]]
+    return next((_UNITS_S[word] for word in words if word in _UNITS_S), None)
+
+
+def from_numbers(values: Array, unit_s: float | None) -> Array:
+    """Seconds, unless a unit is stated or the numbers look like a date in another."""
+    if unit_s is None:
+        if _SPREADSHEET_DAYS[0] < values[0] < _SPREADSHEET_DAYS[1] and np.ptp(values) < 10:
+            raise BadInputError(f"{values[0]:g} may be seconds, or a date in days; {_UNIT_REMEDY}")
+        if values[0] > _UNIX_MILLISECONDS:
+            raise BadInputError(f"{values[0]:.0f} may be milliseconds; {_UNIT_REMEDY}")
+    return values * (unit_s or 1.0)
+
+
+def from_texts(texts: Sequence[str], unit_s: float | None, day_first: bool | None) -> Array:
+    """From the earliest. NaN for a text that is not a time."""
+    if _CLOCK.fullmatch(texts[0]):
+        if texts[0].count(":") == 1 and unit_s is None:
+            raise BadInputError(
+                f"{quote(texts[0])} may be minutes and seconds, or hours and minutes; "
+                "give the unit of its last part, with --time-unit s or --time-unit min"
+            )
+        last_part_s = 1.0 if texts[0].count(":") == 2 else unit_s or 1.0
+        time_s = np.array([_clock(text) for text in texts]) * last_part_s
+        has_date = False
+    else:
+        time_s = _timestamps(texts, _is_day_first(texts) if day_first is None else day_first)
+        has_date = bool((time_s > _timestamp("1904-01-02", False)).any())
+    known = np.isfinite(time_s)
+    if not has_date:  # it may run through midnight
+        time_s[known] = np.unwrap(time_s[known], period=_UNITS_S["d"])
+    return np.asarray(time_s - np.min(time_s[known], initial=math.inf))
+
+
+def _clock(text: str) -> float:
+    if not _CLOCK.fullmatch(text):
+        return math.nan
+    parts = reversed(text.replace(",", ".").split(":"))
+    return float(sum(float(part) * 60**place for place, part in enumerate(parts)))
+
+
+def _is_day_first(texts: Sequence[str]) -> bool:
+    """The reading in which time runs one way. Within one day, either will do."""
+    probed = [*texts[:: math.ceil(len(texts) / _DATES_PROBED)], texts[-1]]
+    readings = (_timestamps(probed, day_first) for day_first in (True, False))
+    by_day, by_month = (np.diff(times[np.isfinite(times)]) for times in readings)
+    if np.array_equal(by_day, by_month):
+        return True
+    day_is_ordered, month_is_ordered = (
+        bool((steps >= 0).all() or (steps <= 0).all()) for steps in (by_day, by_month)
+    )
+    if day_is_ordered == month_is_ordered:
+        raise BadInputError(
+            f"the dates from {quote(texts[0])} to {quote(texts[-1])} can be read in two ways; "
+            "give --day-first or --month-first"
+        )
+    return day_is_ordered
+
+
+def _timestamps(texts: Sequence[str], day_first: bool) -> Array:
+    return np.array([_timestamp(text, day_first) for text in texts])
+
+
+def _timestamp(text: str, day_first: bool) -> float:
+    day_first = day_first and not _YEAR_FIRST.match(text)
+    try:
+        # A zone that is only named is the same in every row, and so cancels.
+        moment = parser.parse(text, _NO_DATE, dayfirst=day_first, tzinfos=lambda _, offset: offset)
+        return float(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    except (ValueError, ArithmeticError):
+        return math.nan
