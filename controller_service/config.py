@@ -145,7 +145,7 @@ class HistoryConfig(Schema):
 class LoopConfig(Schema):
     name: Annotated[str, AfterValidator(_loop_name)]
     model: str | None = None
-    """The plant class that declares the signals. Without one, the next two keys do."""
+    """The class or the model file that declares the signals. Without one, the next two keys do."""
     measurements: dict[str, SignalConfig] = Field(default_factory=dict)
     outputs: dict[str, SignalConfig] = Field(default_factory=dict)
     design: str

@@ -17,14 +17,14 @@ def copy_of(example, folder):
     return shutil.copytree(ROOT / "examples" / example, folder / example)
 
 
-@pytest.mark.parametrize("example", ["own-plant", "own-law", "plc"])
+@pytest.mark.parametrize("example", ["own-model", "own-plant", "own-law", "plc"])
 def test_the_example_keeps_the_contracts(example):
     checked = cli("check", ROOT / "examples" / example)
     assert checked.status == 0, checked
     assert "starts without a bump" in checked.out
 
 
-@pytest.mark.parametrize("example", ["own-plant", "own-law"])
+@pytest.mark.parametrize("example", ["own-model", "own-plant", "own-law"])
 def test_the_example_is_designed_and_passes_its_scenarios_in_any_folder(example, tmp_path):
     rig = copy_of(example, tmp_path)
     (specification,) = rig.glob("designs/*.toml")
@@ -43,10 +43,11 @@ def test_the_how_to_shows_the_whole_file_and_it_needs_only_the_public_api(exampl
     assert set(re.findall(r"^(?:from|import) (\S+)", source, re.M)) <= {"numpy", "reactorloop"}
 
 
-@pytest.mark.parametrize("name", ["plant.toml", "controller.toml", "designs/pi.toml"])
-def test_the_how_to_of_a_plant_is_enough_without_a_checkout(name):
+@pytest.mark.parametrize("example", ["own-model", "own-plant"])
+def test_the_how_to_of_a_plant_is_enough_without_a_checkout(example):
     page = (ROOT / "docs/how-to/own-plant.md").read_text()
-    assert (ROOT / "examples/own-plant" / name).read_text() in page
+    for file in (ROOT / "examples" / example).rglob("*.toml"):
+        assert file.parent.name == "scenarios" or file.read_text() in page
 
 
 @pytest.mark.parametrize(

@@ -2,16 +2,21 @@
 
 import json
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy import cos, exp, sin
 
+import reactorloop
 from reactor_core.errors import BadInputError
 from reactor_core.models.analysis import operating_point
 from reactor_core.models.building import build_plant
 from reactor_core.models.transfer.plant import transfer_plant
 from tests.support.transfer import fresh_run, model_of, plant_of
+
+ROOT = Path(__file__).parents[2]
 
 
 def erlang(t, order):
@@ -134,3 +139,24 @@ def test_a_model_that_is_written_out_reads_back(tmp_path):
 def test_a_bad_path_is_refused_with_its_cause(path, words):
     with pytest.raises(BadInputError, match=words):
         model_of(path)
+
+
+def test_the_example_of_the_manual_is_a_tank(tmp_path):
+    page = (ROOT / "docs/model-files.md").read_text()
+    (tmp_path / "tank.toml").write_text(re.findall(r"```toml\n(.*?)```", page, re.S)[0])
+    run = fresh_run(build_plant("tank.toml", {"outflow": 3}, tmp_path))
+    run.advance(np.array([3.0]), 200)
+    assert run.outputs() == pytest.approx([50 - 0.05 * (4 + 7.5)])
+
+
+@pytest.mark.system
+def test_lockstep_equals_offline():
+    scenario = reactorloop.load_scenario(ROOT / "tests/fixtures/model-1/scenarios/load.toml")
+    events = [
+        {"at_s": 2, "setpoints": {"T": 75}, "parameters": {"feed": 12}, "ramp_s": 7},
+        {"at_s": 20, "parameters": {"steam_T_delay_s": 3.3, "steam_T_gain": 1}},
+    ]
+    short = scenario.changed(duration_s=50, events=events, expect=[])
+    live, offline = (reactorloop.simulate(short, via=via).trace for via in ("lockstep", "offline"))
+    assert np.ptp(live["true.T"]) > 1
+    np.testing.assert_equal(dict(live), dict(offline))

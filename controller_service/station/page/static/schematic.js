@@ -74,7 +74,9 @@ export function schematic(loop) {
   const { plant, signals } = loop;
   const measurements = named(signals.measurements);
   const isDistributed = Object.keys(plant.profiles).length > 0;
-  const draw = isDistributed ? tube : plant.model ? tank : block;
+  // A model file says nothing of the equipment, which may as well be a column or a pipe.
+  const isReactor = plant.model && !/\.toml$/i.test(plant.model);
+  const draw = isDistributed ? tube : isReactor ? tank : block;
   const least = Math.max(LEAST_HEIGHT, TAG_PITCH * measurements.length + 56);
   const { height, parts, inlets, probe, chart } = draw(named(signals.outputs), least);
 

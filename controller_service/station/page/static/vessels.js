@@ -1,4 +1,4 @@
-// The equipment of the schematic: a tube, a stirred tank, or a plain block if there is no model.
+// The equipment of the schematic: a tube, a stirred tank, or a plain block if that is not known.
 // Each drawing says where its inlets are and how a measurement's line reaches it.
 
 import { svg } from "./dom.js";
