@@ -12,7 +12,7 @@ from controller_service.law import COVERED_DELAY, AnyLaw, Findings, Law, LoadedD
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.files import load_json, parse
 from reactor_core.models.building import build_plant
-from reactor_core.models.holding import holding_others
+from reactor_core.models.holding import held_values, holding_others
 from reactor_core.models.model_file import FilePlant
 from reactor_core.models.plugins import find_class
 from reactor_core.plant import Plant
@@ -79,7 +79,8 @@ def build_law(
     if checked is not None:
         return LoadedDesign(law, checked)
     edit = model_edit(design, model)
-    with located(f"{edit}, and its certificate fails on it" if edit else "certificate"):
+    place = f"{edit}, and its certificate fails on it" if edit else "certificate"
+    with located(f"{place}, with {held} held" if (held := held_values(model)) else place):
         return LoadedDesign(law, _verified(law))
 
 

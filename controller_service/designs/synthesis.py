@@ -20,7 +20,7 @@ from controller_service.law import LoadedDesign
 from reactor_core.errors import BadInputError, located
 from reactor_core.files import Schema, SchemaT, parse
 from reactor_core.models.analysis import dead_times_s
-from reactor_core.models.holding import held_inputs
+from reactor_core.models.holding import held_values
 from reactor_core.models.model_file import FilePlant
 from reactor_core.plant import Plant
 
@@ -80,15 +80,16 @@ class SynthesisProblem:
     def _with_its_scope(self, certificate: Certificate) -> Certificate:
         if certificate.claim == "none" or self.model is None:
             return certificate
-        words = certificate.statement
-        if longest_s := max(dead_times_s(self.model).values(), default=0.0):
+        words, measured = certificate.statement, self.specification.needed_measurements
+        delays_s = dead_times_s(self.model).items()
+        if longest_s := max((s for (_, y), s in delays_s if y in measured), default=0.0):
             words += f" The model's dead times, of up to {longest_s:g} s, are included."
         if extra_s := self.specification.extra_delay_s:
             words += (
                 f" The sampled loop is also stable on a grid of further delays up to {extra_s:g} s,"
                 " and with one sample more."
             )
-        if held := ", ".join(f"{s.name} = {s.nominal:g}" for s in held_inputs(self.model)):
+        if held := held_values(self.model):
             words += (
                 f" It assumes that any other loop is in manual, and holds {held}. Loops that are"
                 " each stable alone can be unstable together; try them in a scenario with `loops`."

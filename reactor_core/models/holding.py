@@ -19,9 +19,12 @@ def holding_others(plant: Plant, driven: Collection[str]) -> Plant:
     return _held_class(type(plant), inputs)(**plant.model_dump())
 
 
-def held_inputs(plant: Plant) -> list[Signal]:
-    whole = plant.whole_plant if isinstance(plant, _HeldPlant) else plant
-    return [signal for signal in whole.inputs if signal not in plant.inputs]
+def held_values(plant: Plant | None) -> str:
+    """In words; empty if no input is held."""
+    if not isinstance(plant, _HeldPlant):
+        return ""
+    held = (signal for signal in plant.whole_plant.inputs if signal not in plant.inputs)
+    return ", ".join(f"{signal.name} = {signal.nominal:g}" for signal in held)
 
 
 @functools.lru_cache

@@ -45,8 +45,9 @@ events = [
 
 def assert_same(live, offline):
     assert list(live.trace) == list(offline.trace)
-    assert live.trace["mode"].tolist() == offline.trace["mode"].tolist()
-    for column in offline.trace.keys() - {"mode"}:
+    modes = {column for column in offline.trace if column.startswith("mode")}
+    assert all(live.trace[mode].tolist() == offline.trace[mode].tolist() for mode in modes)
+    for column in offline.trace.keys() - modes:
         np.testing.assert_allclose(
             live.trace[column], offline.trace[column], rtol=0, atol=1e-9, err_msg=column
         )

@@ -51,6 +51,26 @@ def test_the_worst_case_reruns_identically_from_another_folder(busy, tmp_path, m
     assert found["worst"]["value"] != found["nominal"]
 
 
+def test_delays_noise_and_instruments_are_swept_about_the_rigs_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with (shutil.copytree(EXAMPLE, Path("rig")) / "plant.toml").open("a") as plant:
+        plant.write("command_delay_s = 4\nsensors.T = { lag_s = 10, quantization = 0.1 }")
+    Path("rig/step.toml").write_text("duration_s = 60\nstart.setpoints.T = 55")
+    ranges = "command_delay_s=50% sensors.T.lag_s=10% noise.T=0:0.1 actuators.P.backlash=1:2"
+    found = sweep("rig/step.toml", *(f"--vary={each}" for each in ranges.split()), "--random=1")
+    assert list(found["ranges"].values()) == [[2, 6], [9, 11], [0, 0.1], [1, 2]]
+    delay_s, lag_s, noise, backlash = found["worst"]["parameters"].values()
+    by_hand = reactorloop.simulate(
+        "rig/step.toml",
+        command_delay_s=delay_s,
+        sensors={"T": {"lag_s": lag_s, "quantization": 0.1}},
+        noise={"T": noise},
+        actuators={"P": {"backlash": backlash}},
+    )
+    assert by_hand.metric("iae", "T") == found["worst"]["value"] != found["nominal"]
+    assert reactorloop.simulate("step-worst.toml").metrics == by_hand.metrics
+
+
 def test_a_run_that_breaks_down_fails_and_is_the_worst(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plant = shutil.copytree(EXAMPLE, Path("rig")) / "heater.py"
@@ -83,6 +103,8 @@ def test_a_demanded_pass_rate_sets_the_exit_status(busy, demanded, status):
         ("--vary=k1=1:99", "outside 0 to 10"),
         ("--vary=k1=nan:1", "outside 0 to 10"),
         ("--vary=k1=2:1", "is empty"),
+        ("--vary=noise.cB=-1:1", "outside 0 to"),
+        ("--vary=command_delay_s=5%", "it is 0 now"),
         ("--vary=k1=1% --vary=k1=2%", "given twice"),
         ("--vary=k1=1% --vary=k2=1% --grid=1000", "1,000,000 runs"),
         ("--vary=k1=1% --grid=2 --random=2", "not both"),
