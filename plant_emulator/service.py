@@ -2,9 +2,10 @@
 
 import asyncio
 import logging
+import math
 import time
 import uuid
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime
@@ -25,6 +26,7 @@ STALL_WALL_S = 0.1
 """Whatever passes beyond this between two calls of `catch_up` is the emulator's own fault."""
 WATCHDOG_FLOOR_WALL_S = 1.0
 MAX_STEPS_PER_CALL = 100_000
+_REFUSALS_LOGGED_PER_WALL_S = 10
 
 _log = logging.getLogger(__name__)
 
@@ -58,6 +60,9 @@ class LiveProcess:
         """Only a long step holds this across a wait. Changes queue up behind it, and reads see
         the instant before it, since reading the sensors would draw noise."""
         self._last_refusal = ""
+        self._refusals_logged_at = deque(
+            [-math.inf] * _REFUSALS_LOGGED_PER_WALL_S, _REFUSALS_LOGGED_PER_WALL_S
+        )
         self.description = PlantDescription.of(setup)
         self.journal = Journal()
         self._caller: Hashable | None = None
@@ -207,10 +212,11 @@ class LiveProcess:
         self.setpoints.update(setpoints or {})
 
     def log_refusal(self, writer: Hashable, reason: str) -> None:
-        """But not the same one again at every sample."""
-        refusal = f"Refused a write from {writer}: {reason}"
-        if refusal != self._last_refusal:
+        """But not the same one again at every sample, nor a flood of different ones."""
+        refusal, now = f"Refused a write from {writer}: {reason}", self._clock()
+        if refusal != self._last_refusal and now - self._refusals_logged_at[0] >= 1:
             self._last_refusal = refusal
+            self._refusals_logged_at.append(now)
             _log.warning("%s", refusal)
 
     def log_troubles(self) -> None:

@@ -101,7 +101,8 @@ class _Side:
                     self._link, absence = link, _Trouble()
                     raise await self._losses.get()
             except LinkError as error:
-                absence.note(f"Waiting for the {self._name}: {error}")
+                reason = str(error).replace(" to the plant", "")  # to a loop, a PLC is its plant
+                absence.note(f"Waiting for the {self._name}: {reason}")
                 is_refused = isinstance(error, SessionRefusedError)
                 await asyncio.sleep(_RETRY_SLOWLY_WALL_S if is_refused else _RETRY_WALL_S)
 

@@ -110,3 +110,12 @@ def test_equal_steps_end_on_exact_multiples():
     for k in range(1, 200):
         list(live.step(0.1))
         assert live.process.time_s == k * 0.1
+
+
+def test_a_flood_of_different_refusals_does_not_flood_the_log(caplog):
+    now = [0.0]
+    live = LiveProcess(tank_setup(), 1, paused=True, clock=lambda: now[0])
+    for number in range(2000):
+        now[0] = number / 1000
+        live.log_refusal("a master", f"{number} is too much")
+    assert 19 <= caplog.text.count("Refused a write") <= 20

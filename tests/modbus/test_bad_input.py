@@ -7,11 +7,12 @@ from controller_service.config import LoopConfig
 from reactor_core.errors import BadInputError
 from reactor_core.files import load_toml, parse
 from reactorloop.emulator.bridge_map import BridgeMap
-from tests.interop.plc import flow_loop
+from tests.interop.plc import flow_loop, on_registers, write_rig
 from tests.support.cli import cli
+from tests.support.services import free_port, run_command
 
 ROOT = Path(__file__).parents[2]
-URL = "modbus://127.0.0.1:502"
+URL = f"modbus://127.0.0.1:{free_port()}"
 
 
 @pytest.mark.parametrize(
@@ -45,6 +46,17 @@ def test_credentials_do_not_open_modbus_to_the_network(command, tmp_path):
     flags = ("--host", "0.0.0.0", "--credentials", tmp_path, "--modbus-port", 5020)
     refused = cli(command, "vdv-isothermal", *flags)
     assert (refused.status, "Modbus has no login" in refused.err) == (2, True)
+
+
+@pytest.mark.system
+def test_two_loops_may_not_write_overlapping_registers(tmp_path):
+    first, second = (on_registers(flow_loop(name, plant_url=URL)) for name in "ab")
+    first["tags"]["outputs"]["valve"] = {"register": "holding:7", "type": "float32"}
+    second["tags"]["outputs"]["valve"] = "holding:8"
+    refused = run_command(
+        "controller", write_rig(tmp_path, [first, second]), "--data-dir", tmp_path
+    )
+    assert (refused.returncode, "would both write holding:8" in refused.stderr) == (2, True)
 
 
 def test_a_bridge_does_not_read_what_it_writes():
