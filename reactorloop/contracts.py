@@ -15,10 +15,11 @@ from controller_service.loop.active_law import finite_values
 from controller_service.loop.setup import LoopSetup
 from controller_service.rig import load_loops
 from plant_emulator.config import PlantSetup, load_plant
-from reactor_core.errors import CheckFailedError, ReactorLoopError, located
+from reactor_core.errors import CheckFailedError, NoLinearizationError, ReactorLoopError, located
 from reactor_core.files import files_by_name
 from reactor_core.models.analysis import dead_times_s, input_scale
-from reactor_core.plant import Plant
+from reactor_core.models.trimming import trim
+from reactor_core.plant import Plant, Simulation
 from reactor_core.signals import TIME_TOLERANCE_S, Values, nominal_values
 from reactorloop.bench.plan import check_loop_fits, make_plan
 from reactorloop.bench.scenario import load_scenario
@@ -44,13 +45,56 @@ def _require(holds: object, otherwise: str) -> None:
         raise CheckFailedError(otherwise)
 
 
-def is_steady_at_its_nominal_point(plant: Plant) -> None:
-    x = plant.nominal_state()
-    drift = np.max(np.abs(plant.rhs(x, plant.nominal_input()) / plant.state_scale()))
-    _require(drift < _STEADY_DRIFT, f"a state drifts by {drift:.2g} of its range per time unit")
-    for signal, value in zip(plant.measurements, plant.outputs(x), strict=True):
+def is_steady_at_its_nominal_point(plant: Plant) -> str | None:
+    run = plant.simulation(plant.nominal_state(), plant.nominal_input())
+    y = run.outputs()
+    if plant.has_steady_state and not (drift := _drift(plant, run)) < _STEADY_DRIFT:
+        raise CheckFailedError(
+            f"a state drifts by {drift:.2g} of its range per time unit; {_where_it_rests(plant)}"
+        )
+    for signal, value in zip(plant.measurements, y, strict=True):
         is_as_declared = abs(value - signal.nominal) < _STEP_ERROR * signal.span
         _require(is_as_declared, f"{signal.name} reads {value:g}, not {signal.nominal:g}")
+    return None if plant.has_steady_state else "says that it has no steady state"
+
+
+def _drift(plant: Plant, run: Simulation) -> float:
+    x, u = run.x, plant.nominal_input()
+    try:
+        rate = plant.rhs(x, u)
+    except NoLinearizationError:
+        run.advance(u, duration_s := 10 * plant.max_step_s)
+        rate = (run.x - x) * plant.time_unit_s / duration_s
+    return float(np.max(np.abs(rate / plant.state_scale()), initial=0.0))
+
+
+def _where_it_rests(plant: Plant) -> str:
+    try:
+        steady = trim(plant, {})[0]
+    except CheckFailedError as reason:
+        return f"for the nominal inputs, {reason}"
+    values = steady.states | steady.measurements
+    listed = ", ".join(f"{name} = {value:.10g}" for name, value in values.items())
+    return f"for the nominal inputs, the steady state is {listed}"
+
+
+def keeps_no_state_between_runs(plant: Plant) -> None:
+    _require(
+        _is_repeatable(plant),
+        "two runs from one state differ, so `step`, `rhs` or `outputs` remembers something or is "
+        "random; keep all memory in the state `x`",
+    )
+
+
+def _is_repeatable(plant: Plant) -> bool:
+    """One run three times, the last after another run."""
+    ends = []
+    for push in (0.1, 0.1, -0.1, 0.1):
+        u = np.array([signal.clip(signal.nominal + push * signal.span) for signal in plant.inputs])
+        run = plant.simulation(plant.nominal_state(), u)
+        run.advance(u, 10 * plant.max_step_s)
+        ends.append(np.append(run.x, run.outputs()))
+    return all(np.allclose(ends[0], ends[k], 1e-10, 1e-14, equal_nan=True) for k in (1, 3))
 
 
 def integrates_accurately(plant: Plant) -> None:
@@ -63,6 +107,8 @@ def integrates_accurately(plant: Plant) -> None:
     for _ in range(40):
         fine.step(u, plant.max_step_s / 4)
     error = np.max(np.abs((coarse.x - fine.x) / plant.state_scale()))
+    if not (error < _STEP_ERROR or _is_repeatable(plant)):
+        raise CheckFailedError("this cannot be judged while its runs differ")
     _require(error < _STEP_ERROR, f"max_step_s is too long: the error is {error:.2g} of a range")
 
 
@@ -201,7 +247,11 @@ def can_be_run(scenario: Path) -> None:
     make_plan(load_scenario(scenario))
 
 
-PLANT_CONTRACTS = (is_steady_at_its_nominal_point, integrates_accurately)
+PLANT_CONTRACTS = (
+    is_steady_at_its_nominal_point,
+    keeps_no_state_between_runs,
+    integrates_accurately,
+)
 LAW_CONTRACTS = (is_deterministic, starts_without_a_bump, leaves_saturation)
 
 

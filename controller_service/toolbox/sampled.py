@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from controller_service.design import DesignHeader
 from controller_service.law import COVERED_DELAY, Findings
 from controller_service.toolbox.winding import Complex, count_zeros_outside
-from reactor_core.errors import CheckFailedError
+from reactor_core.errors import CheckFailedError, advising
 from reactor_core.models.analysis import (
     OperatingPoint,
     measurement_index,
@@ -37,6 +37,7 @@ _ANGLES_AT_ONCE = 4096
 _POINTS_PER_DELAY = 5
 _MOST_ON_A_GRID = 2
 _POINTS_PER_RANGE = 4
+_NO_REST = "change `setpoints`, or for a batch give the model `has_steady_state = False`"
 _POINTS_AT_THE_PEAK = 41
 _FREQUENCIES = np.geomspace(1e-5, np.pi, 600)
 
@@ -316,7 +317,10 @@ def operating_points(
 ) -> Iterator[tuple[dict[str, float], OperatingPoint]]:
     """A grid of many set-points is vast, so a linear model gets the corners that try its inputs."""
     if not (model.is_linear and len(design.setpoints) > _MOST_ON_A_GRID):
-        yield from ((at, operating_point(model, at)) for at in setpoint_grid(design.setpoints))
+        for at in setpoint_grid(design.setpoints):
+            with advising(_NO_REST):
+                point = operating_point(model, at)
+            yield at, point
         return
     lows = {name: low for name, (low, _) in design.setpoints.items()}
     base = operating_point(model, lows)
@@ -335,7 +339,7 @@ def _instability(design: DesignHeader, where: str, delay_s: float, radius: float
         amount = f"{delay_s:g} s of further" if design.extra_delay_s else "one sample of"
         words += f" with {amount} delay"
     evidence = f"its spectral radius is {radius:.6g}" if radius else "it fails Nyquist's criterion"
-    return f"{words}: {evidence}"
+    return f"{words}: {evidence}; change the gains or sample_time_s, or narrow `setpoints`"
 
 
 def _require_reachable(design: DesignHeader, point: OperatingPoint, where: str) -> None:

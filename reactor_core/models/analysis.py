@@ -31,6 +31,31 @@ def measurement_index(plant: Plant, name: str) -> int:
     return [signal.name for signal in plant.measurements].index(name)
 
 
+def is_lumped(plant: Plant) -> bool:
+    """Whether the state vector is the values of the signals in `states`, and nothing else."""
+    x = plant.nominal_state() + plant.state_scale() / 1000
+    return list(plant.state_values(x).values()) == x.tolist()
+
+
+def _require_rest(plant: Plant) -> None:
+    if not plant.has_steady_state:
+        raise NoLinearizationError(
+            "the model says that it has no steady state, and this method needs one; "
+            "give a PID or a cascade its gains, and judge it by scenarios"
+        )
+
+
+def why_not_analysable(plant: Plant) -> str | None:
+    """What keeps a loop around this plant from being linearized, if anything does."""
+    if not plant.has_steady_state:
+        return "the model has no steady state"
+    try:
+        plant.linearization(plant.nominal_state(), plant.nominal_input())
+    except NoLinearizationError as reason:
+        return str(reason)
+    return None
+
+
 def linearize(plant: Plant, x: Array, u: Array) -> StateSpace:
     """For methods that cannot allow for a dead time; the others ask `plant.linearization`."""
     linear = plant.linearization(x, u)
@@ -76,6 +101,7 @@ def _root(plant: Plant, function: Function, guess: Array, scale: Array) -> Array
 
 def steady_state(plant: Plant, u: Array, guess: Array | None = None) -> Array:
     """The equilibrium for a constant input, stable or not, on the branch of the guess."""
+    _require_rest(plant)
     start = plant.nominal_state() if guess is None else guess
     with located(f"no steady state for the input {u.tolist()}"):
         return _root(plant, lambda x: plant.rhs(x, u), start, plant.state_scale())
@@ -85,6 +111,7 @@ def operating_point(
     plant: Plant, setpoints: Values, guess: OperatingPoint | None = None
 ) -> OperatingPoint:
     """The equilibrium at which as many measurements as there are inputs have these values."""
+    _require_rest(plant)
     if len(setpoints) != len(plant.inputs):
         raise CheckFailedError(
             f"{len(setpoints)} set-points do not fix the {len(plant.inputs)} inputs of the model"

@@ -18,6 +18,7 @@ from reactorloop.cli import (
     services,
     studies,
     tags,
+    trim,
     verdicts,
 )
 
@@ -31,6 +32,7 @@ for commands in (
     services,
     catalog,
     designs,
+    trim,
     scenarios,
     verdicts,
     studies,

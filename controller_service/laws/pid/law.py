@@ -22,6 +22,7 @@ from controller_service.toolbox.sample_time import require_sample_time
 from controller_service.toolbox.sampled import Discrete, check_local_stability
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import Matrix, NonNegative, Number, Positive, Schema, parse
+from reactor_core.models.analysis import why_not_analysable
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, by_name
@@ -306,7 +307,7 @@ class Pid(Law[PidGains, PidState]):
         return limited, demand - limited
 
     def verify(self) -> Findings:
-        if self.model is None:
+        if self.model is None or why_not_analysable(self.model):
             return super().verify()
         self.require_claim("sampled_local_stability")
         found = [self._verify(self.model, mixing) for mixing in self._mixings()]

@@ -16,8 +16,10 @@ from controller_service.toolbox.sampled import SampledPlant, operating_points, s
 from controller_service.toolbox.winding import Complex
 from reactor_core.errors import CheckFailedError, located
 from reactor_core.files import Number
+from reactor_core.models.analysis import why_not_analysable
 from reactor_core.models.transfer.plant import TransferPlant
 from reactor_core.numerics import Array
+from reactor_core.plant import Plant
 
 _LOCAL_STABILITY = Certificate(
     claim="sampled_local_stability",
@@ -53,7 +55,7 @@ class _Settings(PidGains):
 
 
 def synthesize(problem: SynthesisProblem) -> Solution:
-    certificate = NO_CERTIFICATE if problem.model is None else _LOCAL_STABILITY
+    certificate = _certificate(problem.model)
     settings = problem.settings(_Settings)
     gains = PidGains.model_validate(settings.model_dump())
     wanted = {index: loop.tune for index, loop in enumerate(settings.loops) if loop.tune}
@@ -63,6 +65,15 @@ def synthesize(problem: SynthesisProblem) -> Solution:
         loops = _Loops(problem, gains, wanted)
         tuned = loops.tune_in_turn()
     return Solution(gains.model_copy(update={"loops": tuned}), certificate, loops.origin(tuned))
+
+
+def _certificate(model: Plant | None) -> Certificate:
+    if model is None:
+        return NO_CERTIFICATE
+    if reason := why_not_analysable(model):
+        statement = f"Nothing has been checked about these gains, since {reason}."
+        return Certificate(claim="none", statement=statement)
+    return _LOCAL_STABILITY
 
 
 class _Loops:

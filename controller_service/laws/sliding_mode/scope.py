@@ -6,7 +6,13 @@ import numpy as np
 
 from controller_service.design import DesignHeader
 from reactor_core.errors import BadInputError, advising
-from reactor_core.models.analysis import OperatingPoint, linearize, measurement_index, steady_state
+from reactor_core.models.analysis import (
+    OperatingPoint,
+    is_lumped,
+    linearize,
+    measurement_index,
+    steady_state,
+)
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 
@@ -38,7 +44,7 @@ def find_scope(design: DesignHeader, model: Plant, reference_input: float | None
             f"not {len(model.inputs)} and {len(design.setpoints)}; choose another law"
         )
     states = tuple(signal.name for signal in model.states)
-    if len(states) != len(model.nominal_state()):
+    if not is_lumped(model):
         raise BadInputError(
             "sliding mode needs a lumped model, with a signal for every state; design on one"
         )
