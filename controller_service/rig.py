@@ -1,6 +1,7 @@
 """Reads a rig's loops, and checks each against its signals and its designs."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,29 +37,30 @@ def is_anothers(design: Design, loop: LoopConfig, loops: Sequence[LoopConfig]) -
 
 def load_loops(rig_folder: Path) -> list[LoopSetup]:
     """Every loop of a rig, with every design that it may run live."""
-    setups = []
+    configs, load = load_controller_config(rig_folder).loops, functools.cache(load_design)
+    return [load_loop(config, rig_folder, configs, load) for config in configs]
+
+
+def load_loop(
+    config: LoopConfig, rig_folder: Path, rig_loops: tuple[LoopConfig, ...] = (), load: Callable[[Path], LoadedDesign] = load_design
+) -> LoopSetup:
     available = design_files(rig_folder)
-    loaded: dict[str, LoadedDesign] = {}
-    configs = load_controller_config(rig_folder).loops
-    for config in configs:
-        place = f"{rig_folder / 'controller.toml'}: loop {config.name!r}"
-        names = list(dict.fromkeys([config.design, *(config.designs or available)]))
-        with located(place):
-            require_known("design", names, available)
-        designs = {name: load_json(Design, available[name]) for name in names}
-        if not config.designs:
-            anothers = {name for name in names if is_anothers(designs[name], config, configs)}
-            names = [name for name in names if name not in anothers - {config.design}]
-        studies = tuple(name for name in names if designs[name].study)
-        if config.design in studies:
-            raise BadInputError(f"{place}: {study_refusal(config.design)}")
-        live = [name for name in names if name not in studies]
-        loaded |= {name: load_design(available[name]) for name in live if name not in loaded}
-        with located(place):
-            setup = set_up_loop(config, rig_folder, {name: loaded[name] for name in live})
-            _check_start(setup)
-        setups.append(replace(setup, withheld=studies))
-    return setups
+    place = f"{rig_folder / 'controller.toml'}: loop {config.name!r}"
+    names = list(dict.fromkeys([config.design, *(config.designs or available)]))
+    with located(place):
+        require_known("design", names, available)
+    designs = {name: load_json(Design, available[name]) for name in names}
+    if not config.designs:
+        anothers = {name for name in names if is_anothers(designs[name], config, rig_loops)}
+        names = [name for name in names if name not in anothers - {config.design}]
+    studies = tuple(name for name in names if designs[name].study)
+    if config.design in studies:
+        raise BadInputError(f"{place}: {study_refusal(config.design)}")
+    live = {name: load(available[name]) for name in names if name not in studies}
+    with located(place):
+        setup = set_up_loop(config, rig_folder, live)
+        _check_start(setup)
+    return replace(setup, withheld=studies, rig_loops=rig_loops)
 
 
 def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDesign]) -> LoopSetup:

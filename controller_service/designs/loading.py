@@ -76,11 +76,13 @@ def build_law(
     model = nominal_model(design, folder)
     with located("gains"):
         law = law_class(design, parse(law_class.gains_schema, design.gains), model)
-    if checked is not None:
-        return LoadedDesign(law, checked)
-    edit = model_edit(design, model)
+    return certify(law) if checked is None else LoadedDesign(law, checked)
+
+
+def certify(law: AnyLaw) -> LoadedDesign:
+    edit = model_edit(law.design, law.model)
     place = f"{edit}, and its certificate fails on it" if edit else "certificate"
-    with located(f"{place}, with {held} held" if (held := held_values(model)) else place):
+    with located(f"{place}, with {held} held" if (held := held_values(law.model)) else place):
         return LoadedDesign(law, _verified(law))
 
 

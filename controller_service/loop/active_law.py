@@ -122,6 +122,9 @@ class Estimation:
         self._state: Any = None
         self._is_running = False
 
+    def is_of(self, observer: Observer[Any], needs: tuple[str, ...]) -> bool:
+        return (self._observer, self._needs) == (observer, needs)
+
     def update(self, good: Values, outputs: Values, elapsed_s: float | None) -> None:
         """Cover the time since the last sample, or with None restart. A failure is only noted."""
         if self.is_suspended:
@@ -155,16 +158,18 @@ class Estimation:
         return all(name in good for name in self._needs)
 
 
-def share_observers(setup: LoopSetup, guess: Values | None) -> dict[str, Estimation]:
+def share_observers(
+    setup: LoopSetup, guess: Values | None, running: Iterable[Estimation] = ()
+) -> dict[str, Estimation]:
     """An estimation for each design that has an observer; equal observers share theirs."""
-    shared: list[tuple[object, Estimation]] = []
+    shared = list(running)
     by_design = {}
     for name, loaded in setup.designs.items():
         if (observer := loaded.law.observer) is not None:
             needs = loaded.design.needed_measurements
-            estimation = next((e for key, e in shared if key == (observer, needs)), None)
+            estimation = next((each for each in shared if each.is_of(observer, needs)), None)
             if estimation is None:
                 estimation = Estimation(observer, needs, loaded.design.sample_time_s, guess)
-                shared.append(((observer, needs), estimation))
+                shared.append(estimation)
             by_design[name] = estimation
     return by_design

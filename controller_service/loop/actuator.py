@@ -48,6 +48,11 @@ class Actuator:
         held = self.command if self._held is None else self._held
         return abs(held - value) <= _ROUNDING_SPANS * self._signal.span
 
+    def is_between(self, low: float, high: float) -> bool:
+        """Whether the command is, but for rounding."""
+        rounding = _ROUNDING_SPANS * self._signal.span
+        return low - rounding <= self.command <= high + rounding
+
     def move(self, value: float) -> None:
         """The last check of every command, whatever its source."""
         if math.isfinite(value) and value != self.command:

@@ -1,12 +1,15 @@
 """An operator's requests, and the one place where they are judged."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field, StrictBool
 
 from controller_service.config import RequestedMode
+from controller_service.law import Tuning
+from controller_service.loop.relay import LEG_LIMIT_SAMPLES, Excursion, RelayTest
 from controller_service.loop.setup import LoopSetup, study_refusal
+from controller_service.loop.tuning import Tuned, retune, still_tuned
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import FormatVersion, NonNegative, Number, Schema
 from reactor_core.signals import Signal, Values, by_name, check_values, nominal_values
@@ -14,6 +17,9 @@ from reactor_core.signals import Signal, Values, by_name, check_values, nominal_
 REFERENCE_FILTER = "reference_filter"
 ENGINEERS_OPTIONS = frozenset({"learning"})
 """Options that change gains, and so need the role that a change of design needs."""
+
+
+_IF_SET = Field(exclude_if=lambda value: not value)
 
 
 class WrongModeError(BadInputError):
@@ -30,6 +36,11 @@ class Command(Schema):
     ramp_s: NonNegative = 0.0
     outputs: dict[str, Number] = Field(default_factory=dict)
     forget_learned: StrictBool = False
+    tuning: Tuning = Field(default_factory=dict)
+    forget_tuning: StrictBool = False
+    experiment: RelayTest | None = None
+    end_experiment: StrictBool = False
+    """Asks nothing else. Any command ends an experiment."""
 
 
 class Learned(Schema):
@@ -63,6 +74,8 @@ class Settings(Schema):
     ramps: dict[str, RampInProgress] = Field(default_factory=dict)
     lost_reason: str | None = None
     """Why the loop started in manual and not as it was left. Requesting a mode clears it."""
+    tuned: Annotated[dict[str, Tuned], _IF_SET] = Field(default_factory=dict)
+    excursion: Annotated[Excursion | None, _IF_SET] = None
 
 
 def initial_settings(setup: LoopSetup) -> Settings:
@@ -122,7 +135,8 @@ def judge(
     learned = dict(settings.learned)
     if command.forget_learned:
         learned.pop(settings.design, None)
-    settings = settings.model_copy(update={"options": options, "learned": learned})
+    tuned = _tuned(setup, settings, command)
+    settings = settings.model_copy(update={"options": options, "learned": learned, "tuned": tuned})
 
     accepted = accepted_setpoints(setup, settings)
     check_values("set-point", command.setpoints, accepted.values())
@@ -134,9 +148,61 @@ def judge(
         _require_untracked(setup, command)
     if command.outputs:
         check_values("output", command.outputs, setup.outputs.values())
-        _require_manual(settings, is_connected, is_tracking)
+        _require_manual("be set", settings, is_connected, is_tracking)
+    if command.experiment:
+        _check_experiment(setup, settings, command.experiment)
+        _require_manual("be tested", settings, is_connected, is_tracking)
+    excursion = settings.excursion
+    if excursion and excursion.output in command.outputs:
+        excursion = excursion.model_copy(update={"rest": command.outputs[excursion.output]})
     ramps = _ramps(settings, command, setpoints)
-    return settings.model_copy(update={"setpoints": setpoints, "ramps": ramps})
+    changes = {"setpoints": setpoints, "ramps": ramps, "excursion": excursion}
+    return settings.model_copy(update=changes)
+
+
+def judge_reload(setup: LoopSetup, settings: Settings) -> Settings:
+    """The settings with the designs of this new setup, or an error if they do not fit them."""
+    if settings.design not in setup.designs:
+        raise BadInputError(
+            f"the active design {settings.design!r} would be gone; switch to another first"
+        )
+    settings = settings.model_copy(update={"tuned": still_tuned(setup, settings.tuned)})
+    fitted = judge(setup, settings, Command(), is_connected=False)
+    return fitted.model_copy(update={"revision": settings.revision})
+
+
+def require_tunable(setup: LoopSetup, settings: Settings) -> None:
+    if not setup.designs[settings.design].law.tuning():
+        raise WrongModeError(
+            f"the active design {settings.design!r} has no gains to tune; switch to a PID first"
+        )
+
+
+def _tuned(setup: LoopSetup, settings: Settings, command: Command) -> dict[str, Tuned]:
+    tuned = dict(settings.tuned)
+    if command.forget_tuning or command.tuning:
+        require_tunable(setup, settings)
+    if command.forget_tuning:
+        tuned.pop(settings.design, None)
+    return retune(setup, tuned, settings.design, command.tuning) if command.tuning else tuned
+
+
+def _check_experiment(setup: LoopSetup, settings: Settings, test: RelayTest) -> None:
+    require_known("controlled measurement", [test.measurement], setup.setpoints)
+    require_known("output", [test.output], setup.outputs)
+    design = setup.designs[settings.design].design
+    low, high = design.outputs[test.output]
+    if test.amplitude > high - low:
+        raise BadInputError(
+            f"amplitude: {test.amplitude:g} is more than the range of {test.output}, "
+            f"{low:g} to {high:g}"
+        )
+    least_s, most_s = (samples * design.sample_time_s for samples in LEG_LIMIT_SAMPLES)
+    if not least_s <= test.leg_limit_s <= most_s:
+        raise BadInputError(
+            f"leg_limit_s: must be from {least_s:g} to {most_s:g} s at this sample time, "
+            f"not {test.leg_limit_s:g}"
+        )
 
 
 def _ramps(before: Settings, command: Command, kept: Values) -> dict[str, RampInProgress]:
@@ -160,12 +226,12 @@ def _require_untracked(setup: LoopSetup, command: Command) -> None:
             )
 
 
-def _require_manual(settings: Settings, is_connected: bool, is_tracking: bool) -> None:
+def _require_manual(verb: str, settings: Settings, is_connected: bool, is_tracking: bool) -> None:
     if settings.mode != "manual":
-        raise WrongModeError("outputs can be set only in manual; request that mode first")
+        raise WrongModeError(f"outputs can {verb} only in manual; request that mode first")
     if not is_connected:
-        raise WrongModeError("outputs cannot be set while the plant is not connected")
+        raise WrongModeError(f"outputs cannot {verb} while the plant is not connected")
     if is_tracking:
-        raise WrongModeError("outputs cannot be set while the PLC has taken them for itself")
+        raise WrongModeError(f"outputs cannot {verb} while the PLC has taken them for itself")
     if settings.failsafe_reason:
-        raise WrongModeError("outputs cannot be set in failsafe; request manual again first")
+        raise WrongModeError(f"outputs cannot {verb} in failsafe; request manual again first")

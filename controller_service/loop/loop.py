@@ -1,7 +1,7 @@
 """The loop: it judges commands, and turns each scan of the plant into a record."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controller_service.design import Design
 from controller_service.law import Sample
@@ -10,13 +10,15 @@ from controller_service.loop import commands
 from controller_service.loop.active_law import ActiveLaw, describe_failure, share_observers
 from controller_service.loop.actuator import Actuator
 from controller_service.loop.alarms import AlarmMonitor, Situation
-from controller_service.loop.commands import Command, Settings
+from controller_service.loop.commands import Command, Settings, WrongModeError
 from controller_service.loop.modes import FATAL_STEP, Mode, Obstacle, actual_mode
 from controller_service.loop.record import Record, Scan, offline_record
+from controller_service.loop.relay import Excursion, Relay, RelayTest
 from controller_service.loop.scanner import good_values, plausible, screen
 from controller_service.loop.setpoints import SetpointPath
 from controller_service.loop.setup import LoopSetup
-from reactor_core.signals import TIME_TOLERANCE_S, Reading, Values
+from controller_service.loop.tuning import tuned_law
+from reactor_core.signals import TIME_TOLERANCE_S, Quality, Reading, Values
 
 _WATCHDOG_LATCH = "the plant's watchdog tripped, and this rig does not resume by itself"
 _BLIND_LATCH = "the plant's watchdog tripped, and where it has put the outputs cannot be read"
@@ -55,6 +57,7 @@ class Loop:
         self._options = commands.options_in_effect(setup, settings)
         # Copied before any law has run, since a law can reach its design.
         self._limits = {name: dict(each.design.outputs) for name, each in setup.designs.items()}
+        self._relay: Relay | None = None
         self._law = self._activate_design()
         self._estimations = share_observers(setup, start.estimates)
         self._suspend_observers(settings.failsafe_reason == FATAL_STEP)
@@ -83,6 +86,10 @@ class Loop:
     def is_latched(self) -> bool:
         return self._settings.failsafe_reason is not None
 
+    @property
+    def has_excursion(self) -> bool:
+        return self._settings.excursion is not None
+
     def settings(self) -> Settings:
         """All that is to survive a restart, with what the law has learned so far."""
         settings = self._settings
@@ -93,15 +100,25 @@ class Loop:
     def judge(self, command: Command) -> Settings:
         """The settings that a command would give. It changes nothing."""
         is_tracking = self._mode is Mode.TRACKING
-        return commands.judge(self.setup, self.settings(), command, self._is_joined, is_tracking)
+        own = commands.judge(self.setup, self.settings(), command, self._is_joined, is_tracking)
+        if test := command.experiment:
+            return own.model_copy(update={"excursion": self._plan(test, own, command.outputs)})
+        return own
 
     def command(self, command: Command) -> None:
         """Carry out a command from the next sample on, or raise and change nothing."""
         previous, self._settings = self._settings, self.judge(command)
         self._options = commands.options_in_effect(self.setup, self._settings)
         self._retarget(command)
-        if self._settings.design != previous.design or command.forget_learned:
+        is_other_law = (self._settings.design, self._settings.tuned) != (
+            previous.design,
+            previous.tuned,
+        )
+        if is_other_law or command.forget_learned:
             self._law = self._activate_design()
+        self._abort_experiment("an operator gave a command")
+        if command.experiment and (excursion := self._settings.excursion):
+            self._relay = Relay(command.experiment, excursion, self._settings.revision)
         if self._settings.mode == "auto" and (command.mode or command.design):
             self._suspend_observers(self._settings.failsafe_reason == FATAL_STEP)
         if command.mode is not None:
@@ -109,13 +126,30 @@ class Loop:
             self._watchdog_acknowledged = scan is not None and scan.watchdog_tripped
         self._manual_moves.update(command.outputs)
 
+    def reload(self, setup: LoopSetup) -> None:
+        """Take other designs, or raise and change nothing. An unchanged law just goes on."""
+        self._settings = commands.judge_reload(setup, self.settings())
+        before, self.setup, active = self.setup.designs, setup, self._settings.design
+        self._limits = {
+            name: self._limits[name] if each is before.get(name) else dict(each.design.outputs)
+            for name, each in setup.designs.items()
+        }
+        self._estimations = share_observers(setup, None, self._estimations.values())
+        self._options = commands.options_in_effect(setup, self._settings)
+        self._retarget(Command())
+        if setup.designs[active] is not before[active]:
+            self._law = self._activate_design()
+            self._abort_experiment("the active design was edited and reloaded")
+
     def disconnect(self, reason: str, is_write_refused: bool = False) -> Record:
         """The plant is out of reach, or refuses our writes. The next step rejoins it."""
         self._is_joined, self._mode = False, Mode.OFFLINE
         self._manual_moves.clear()
         self._law.disengage()
         alarms = self._alarms.disconnect(is_write_refused, self.is_latched)
-        return offline_record(self.setup, self._settings, reason, alarms)
+        self._abort_experiment(f"the loop went offline: {reason}")
+        record = offline_record(self.setup, self._settings, reason, alarms)
+        return replace(record, experiment=self._relay.status) if self._relay else record
 
     def observe(self, scan: Scan) -> Values | None:
         """Take note of a scan while offline. Returns the outputs that would move nothing."""
@@ -137,6 +171,7 @@ class Loop:
         connected_s = elapsed_s if elapsed_s is not None and self._is_joined else 0.0
         if elapsed_s is None:
             self._sampled_s = None
+            self._abort_experiment("the plant restarted")
         if not self._follow_plant(scan, is_new_run=elapsed_s is None):
             self._latch_plant_trips(scan)
             return self.disconnect("the inputs that the plant applies cannot be read")
@@ -157,6 +192,7 @@ class Loop:
                 actuator.judge_following(connected_s)
 
         mode, reason = self._decide(scan, readings, good, elapsed_s or 0.0, connected_s)
+        self._experiment(scan, mode, is_sample)
         if mode is Mode.AUTO:
             mode, reason = self._control(scan, good, is_sample)
         if mode not in (Mode.AUTO, Mode.HOLD):
@@ -179,7 +215,10 @@ class Loop:
     ) -> Record:
         settings, mode, actuators = self._settings, self._mode, self._actuators
         applied = {n: a.read_back for n, a in actuators.items() if a.read_back is not None}
-        outputs = self._commands() | applied if mode is Mode.TRACKING else self._commands()
+        outputs = self._commands()
+        if mode is Mode.TRACKING:
+            returning = settings.excursion and settings.excursion.output
+            outputs |= {name: value for name, value in applied.items() if name != returning}
         ramped = {name: self._paths[name].ramped for name in self.setup.setpoints}
         estimation = self._estimations.get(settings.design)
         limits = self._limits[settings.design]
@@ -189,7 +228,7 @@ class Loop:
             run_id=scan.run_id,
             mode=settings.mode,
             actual_mode=mode,
-            reason=settings.lost_reason if mode is Mode.MANUAL else reason,
+            reason=self._why_manual() if mode is Mode.MANUAL else reason,
             design=settings.design,
             setpoints={**ramped, **self._law.inner_setpoints, **ramped},
             measurements=readings,
@@ -199,11 +238,18 @@ class Loop:
             alarms=self._alarms.update(situation, connected_s),
             applied={name: scan.applied[name] for name in applied},
             is_sample=is_sample,
+            experiment=self._relay.status if self._relay else None,
         )
+
+    def _why_manual(self) -> str | None:
+        if self._relay and self._relay.status.is_running:
+            return f"a relay experiment is moving {self._relay.test.output}"
+        return self._settings.lost_reason
 
     def _activate_design(self) -> ActiveLaw:
         name = self._settings.design
-        return ActiveLaw(self.setup.designs[name].law, self._settings.learned.get(name))
+        law = tuned_law(self.setup, self._settings.tuned, name)
+        return ActiveLaw(law, self._settings.learned.get(name))
 
     def _new_path(self, name: str) -> SetpointPath:
         target, ramp = self._settings.setpoints[name], self._settings.ramps.get(name)
@@ -365,6 +411,65 @@ class Loop:
             actuator.move(allowed)
         return Mode.AUTO, None
 
+    def _plan(self, test: RelayTest, settings: Settings, moves: Values) -> Excursion:
+        """Where an experiment would take its output, or why it cannot begin."""
+        assert self._last_scan is not None, "a loop that is connected has had a scan"
+        if hindrance := self._hindrance(test, self._last_scan):
+            raise WrongModeError(f"an experiment cannot run while {hindrance}")
+        name, last = test.output, settings.excursion
+        if last and last.output != name:
+            raise WrongModeError(f"an experiment cannot run until {last.output} is back at rest")
+        rest = last.rest if last else {**self._commands(), **self._manual_moves, **moves}[name]
+        low, high = self._limits[settings.design][name]
+        if not low <= rest <= high:
+            raise WrongModeError(
+                f"an experiment cannot run while {name} is at {rest:g}, outside the design's "
+                f"limits of {low:g} to {high:g}"
+            )
+        low, high = max(rest - test.amplitude, low), min(rest + test.amplitude, high)
+        return Excursion(output=name, rest=rest, low=low, high=high)
+
+    def _hindrance(self, test: RelayTest, scan: Scan) -> str | None:
+        reading = screen(self.setup.measurements, scan.readings)[test.measurement]
+        hindrances = {
+            self._settings.failsafe_reason: self.is_latched,
+            _LOCAL: not scan.is_remote,
+            f"{test.measurement} is {reading.quality}": reading.quality is not Quality.GOOD,
+            f"the tag {', '.join(scan.unreadable)} is bad": bool(scan.unreadable),
+            "the plant's watchdog has tripped": scan.watchdog_tripped,
+            f"{test.output} does not follow": not self._actuators[test.output].is_following,
+        }
+        return next((words for words, is_present in hindrances.items() if is_present), None)
+
+    def _abort_experiment(self, reason: str) -> None:
+        if self._relay:
+            self._relay.abort(reason)
+
+    def _experiment(self, scan: Scan, mode: Mode, is_sample: bool) -> None:
+        """Let the relay move its output. Afterwards, return that until its tag shows it."""
+        if (excursion := self._settings.excursion) is None:
+            return
+        actuator, relay = self._actuators[excursion.output], self._relay
+        if relay and relay.status.is_running:
+            if hindrance := self._hindrance(relay.test, scan):
+                relay.abort(hindrance)
+            elif (
+                is_sample and (measured := scan.readings[relay.test.measurement].value) is not None
+            ):
+                relay.step(scan.time_s, measured)
+            if relay.status.is_running:
+                actuator.move(relay.level)
+                return
+        rest, low, high = excursion.rest, excursion.low, excursion.high
+        # What failsafe, the PLC or its watchdog has made of the output is not ours to undo.
+        is_ours = any(actuator.is_between(value, value) for value in (rest, low, high)) or (
+            actuator.is_between(low, high) and not scan.watchdog_tripped
+        )
+        if returns := is_ours and mode is not Mode.FAILSAFE and not actuator.has_departed:
+            actuator.move(rest)
+        if not returns or mode is Mode.AUTO or actuator.holds(rest):
+            self._settings = self._settings.model_copy(update={"excursion": None})
+
     def _since_last_step_s(self, time_s: float) -> float:
         """One sample time at an entry. The rounding of the plant's clock is taken out."""
         nominal_s, elapsed_s = self.design.sample_time_s, time_s - self._controlled_s
@@ -376,7 +481,8 @@ class Loop:
         actuators, safe = self._actuators, self.setup.config.safe_outputs
         if mode is Mode.TRACKING:
             # So that the PLC finds its own value in the tag when it hands the output back.
-            return any(actuator.has_departed for actuator in actuators.values())
+            has_departed = any(actuator.has_departed for actuator in actuators.values())
+            return has_departed or self._settings.excursion is not None
         if mode is Mode.FAILSAFE and scan.watchdog_tripped:
             # A write may clear the watchdog's trip, which should stand until an operator sees it.
             leaves_plants_own = self._settings.failsafe_reason == _WATCHDOG_LATCH

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from controller_service.config import RequestedMode
 from controller_service.loop.commands import Settings
 from controller_service.loop.modes import Mode
+from controller_service.loop.relay import RelayStatus
 from controller_service.loop.setup import LoopSetup
 from reactor_core.signals import NO_READING, Reading, Values
 
@@ -55,6 +56,8 @@ class Record:
     """The read-backs of the outputs, as read before this sample's write."""
     is_sample: bool = True
     """False for news from between two samples, such as a trip. The law has then not stepped."""
+    experiment: RelayStatus | None = None
+    """The latest, which may be over."""
 
 
 def offline_record(

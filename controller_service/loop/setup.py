@@ -25,6 +25,8 @@ class LoopSetup:
     withheld: tuple[str, ...] = ()
     """Study designs, which a live loop refuses."""
     check_setpoints: bool = True
+    rig_loops: tuple[LoopConfig, ...] = ()
+    """All of the rig's, among which its designs are shared out."""
 
     @property
     def tags(self) -> TagMap:

@@ -8,6 +8,7 @@ import socket
 import time
 from collections.abc import Callable, Mapping, Sequence
 
+from controller_service.loop.active_law import describe_failure
 from controller_service.loop.commands import Command
 from controller_service.loop.loop import Loop
 from controller_service.loop.record import Record
@@ -18,6 +19,8 @@ from controller_service.runtime.messages import (
     Launch,
     LoopLaunch,
     Message,
+    Reload,
+    Reloaded,
     Report,
     SettingsChanged,
     Timing,
@@ -37,6 +40,8 @@ _RETRY_REFUSED_WALL_S = (1.0, 1.5)
 """After the first refusal, and after later ones: a plant that takes us again is back within 2 s."""
 _INSPECT_AGAIN_WALL_S = 1.0
 _REPORT_EVERY_WALL_S = 0.5
+_BUILD_WALL_S = 5.0
+"""Commands wait while designs are built, and the station waits for their answers."""
 
 
 class PlantRunner:
@@ -66,6 +71,18 @@ class PlantRunner:
 
     def apply(self, name: str, command: Command) -> None:
         self._send(SettingsChanged(name, *self._drivers[name].command(command)))
+
+    async def reload(self, reload: Reload) -> None:
+        """Laws are built on a thread, since an import alone can take longer than a sample."""
+        loop, refusal = self._drivers[reload.loop].loop, None
+        try:
+            async with asyncio.timeout(_BUILD_WALL_S):
+                loop.reload(await asyncio.to_thread(reload.set_up, loop.setup))
+        except TimeoutError:
+            refusal = f"the control process could not build them within {_BUILD_WALL_S:g} s"
+        except Exception as error:  # a user's law may raise anything
+            refusal = f"the control process could not build them: {describe_failure(error)}"
+        self._send(Reloaded(reload.loop, refusal))
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -205,8 +222,11 @@ async def _control(channel: Channel, launch: Launch) -> None:
     with launch.scheduling.applied():
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(runner.run()) for runner in runners.values()]
-            while isinstance(message := await channel.receive(), tuple):
-                runner_of[message[0]].apply(*message)
+            while isinstance(message := await channel.receive(), tuple | Reload):
+                if isinstance(message, Reload):
+                    await runner_of[message.loop].reload(message)
+                else:
+                    runner_of[message[0]].apply(*message)
             for task in tasks:
                 task.cancel()
 

@@ -47,7 +47,7 @@ class Driver:
         self._saved: Settings = loop.settings()
         self._saved_at = started_at
         # Of the cycle under way.
-        self._woke = 0.0
+        self._woke = self._sample_time_s = 0.0
         self._scan: Scan | None = None
         self._record: Record | None = None
         self._sent: Mapping[Address, float] = {}
@@ -60,15 +60,17 @@ class Driver:
         except WrongModeError as error:
             # The mode has changed since the station judged. Its revision is spent all the same.
             refusal = str(error)
-            self.loop.command(command.model_copy(update={"outputs": {}, "setpoints": {}}))
+            fallen: dict[str, object] = {"outputs": {}, "setpoints": {}, "experiment": None}
+            self.loop.command(command.model_copy(update=fallen))
         self._saved = self.loop.settings()
         return self._saved, refusal
 
     def unsaved_settings(self, now: float) -> Settings | None:
-        """A latched fault at once; ramps, tracked set-points and learned gains now and then."""
+        """A latched fault or an experiment's end at once; ramps and the like now and then."""
         has_latched = self.loop.is_latched and not self._saved.failsafe_reason
         is_first = self._cycles == 1  # it has carried out the commands of the loop's `Start`
-        if has_latched or is_first or now - self._saved_at > _SAVE_EVERY_WALL_S:
+        has_returned = self._saved.excursion is not None and not self.loop.has_excursion
+        if has_latched or has_returned or is_first or now - self._saved_at > _SAVE_EVERY_WALL_S:
             self._saved_at = now
             if (settings := self.loop.settings()) != self._saved:
                 self._saved = settings
@@ -89,6 +91,7 @@ class Driver:
     def scan(self, now: float, raws: Mapping[Address, RawValue]) -> Mapping[Address, float]:
         """Decide on what was read from `now` on, and return what is to be written."""
         self._woke, self._record, self._sent = now, None, {}
+        self._sample_time_s = self.loop.design.sample_time_s
         try:
             scan = self._scan = self._scanner.scan(now, raws)
         except MappingError as error:
@@ -108,6 +111,7 @@ class Driver:
             self._sent = self._retries(resting, now) if resting else {}
             return self._sent
         record = self._record = self.loop.step(scan, is_sample)
+        self._sample_time_s = self.loop.design.sample_time_s  # the first step may change it
         # Without a step there is no heartbeat either: the plant must not think it is served.
         if record.time_s is not None and (is_sample or self._refused or self._is_news(record)):
             sent = self._values(record.outputs if record.drives_plant else {}, now)
@@ -137,10 +141,8 @@ class Driver:
         if schedule.is_due(self._woke, scan):
             if (lateness := schedule.lateness_wall_s(self._woke)) is not None:
                 cycle = now - self._woke
-            name = record.design if record else self.loop.settings().design
-            sample_time_s = self.loop.setup.designs[name].design.sample_time_s
             self._cycles += 1
-            self._missed += schedule.sampled(self._woke, scan, sample_time_s, now)
+            self._missed += schedule.sampled(self._woke, scan, self._sample_time_s, now)
         elif record is not None and not self._is_news(record):
             record = None
         timing = Timing(schedule.period_wall_s, self._cycles, self._missed, lateness, cycle)
@@ -188,4 +190,5 @@ class Driver:
 def _gist(record: Record) -> tuple[object, ...]:
     """What must not wait for the next sample."""
     qualities = [reading.quality for reading in record.measurements.values()]
-    return record.actual_mode, record.reason, set(record.alarms), qualities, record.outputs
+    state = record.actual_mode, record.reason, set(record.alarms), record.experiment
+    return *state, qualities, record.outputs

@@ -10,7 +10,7 @@ from pathlib import Path
 from controller_service.config import LoopConfig
 from controller_service.design import Design, is_shipped_law
 from controller_service.designs.loading import build_law
-from controller_service.law import Findings
+from controller_service.law import Findings, LoadedDesign
 from controller_service.loop.commands import Command, Settings
 from controller_service.loop.loop import Start
 from controller_service.loop.record import Record
@@ -22,6 +22,9 @@ from reactor_core.system.scheduling import Scheduling
 _LENGTH = struct.Struct("!I")
 _BACKLOG_LIMIT_BYTES = 4 * 2**20
 
+CheckedDesigns = dict[str, tuple[Design, Findings]]
+"""Each with what the station found when it checked the certificate."""
+
 
 @dataclass(frozen=True)
 class LoopLaunch:
@@ -29,8 +32,7 @@ class LoopLaunch:
 
     config: LoopConfig
     folder: Path
-    designs: dict[str, tuple[Design, Findings]]
-    """Each with what the station found when it checked the certificate."""
+    designs: CheckedDesigns
     check_setpoints: bool
     plant_url: str
     settings: Settings
@@ -44,14 +46,43 @@ class LoopLaunch:
     """Of the loop's `StepMark`."""
 
     def set_up(self) -> LoopSetup:
-        # A user's code may have been edited since the station's check, so it is checked again.
-        has_own_code = any(self.folder.glob("*.py"))
-        laws = {}
-        for name, (design, findings) in self.designs.items():
-            still_holds = is_shipped_law(design.law) and not has_own_code
-            laws[name] = build_law(design, self.folder, findings if still_holds else None)
-        setup = set_up_loop(self.config, self.folder, laws)
+        setup = set_up_loop(self.config, self.folder, _build_laws(self.designs, self.folder))
         return replace(setup, check_setpoints=self.check_setpoints)
+
+
+def checked_designs(setup: LoopSetup) -> CheckedDesigns:
+    return {name: (each.design, each.findings) for name, each in setup.designs.items()}
+
+
+def _build_laws(designs: CheckedDesigns, folder: Path) -> dict[str, LoadedDesign]:
+    # A user's code may have been edited since the station's check, so it is checked again.
+    has_own_code = any(folder.glob("*.py"))
+    laws = {}
+    for name, (design, findings) in designs.items():
+        still_holds = is_shipped_law(design.law) and not has_own_code
+        laws[name] = build_law(design, folder, findings if still_holds else None)
+    return laws
+
+
+@dataclass(frozen=True)
+class Reload:
+    """All the designs that a running loop is to have from now on."""
+
+    loop: str
+    designs: CheckedDesigns
+
+    def set_up(self, setup: LoopSetup) -> LoopSetup:
+        """A design that has not changed keeps its law."""
+        known = checked_designs(setup)
+        changed = {name: each for name, each in self.designs.items() if each != known.get(name)}
+        laws = {**setup.designs, **_build_laws(changed, setup.folder)}
+        return replace(setup, designs={name: laws[name] for name in self.designs})
+
+
+@dataclass(frozen=True)
+class Reloaded:
+    loop: str
+    refusal: str | None
 
 
 @dataclass(frozen=True)
@@ -97,7 +128,7 @@ class SettingsChanged:
     refusal: str | None = None
 
 
-Message = Launch | tuple[str, Command] | Report | SettingsChanged
+Message = Launch | tuple[str, Command] | Reload | Report | SettingsChanged | Reloaded
 """A command goes with the name of its loop, once the station has judged and stored it."""
 
 

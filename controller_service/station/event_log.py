@@ -1,7 +1,9 @@
 """Words what happens to one loop, for the log and for the history."""
 
+import json
 import logging
 
+from controller_service.law import Tuning
 from controller_service.loop.commands import Command
 from controller_service.loop.record import Record
 from controller_service.station.alarms import Transition
@@ -60,7 +62,8 @@ class EventLog:
     def _note(self, event: LogEntry, level: int = logging.INFO) -> None:
         line = f"{event.loop}: {event.text}" if event.loop else event.text
         if actor := event.actor:
-            line = f"{bounded(line)}, by {actor.user} at {actor.address} over {actor.channel}"
+            source = f" at {actor.address} over {actor.channel}" if actor.address else ""
+            line = f"{bounded(line)}, by {actor.user}{source}"
         if event.refusal:
             line += f", refused: {event.refusal}"
         log.log(level, "%s", bounded(line, 1200))
@@ -76,4 +79,26 @@ def describe(command: Command) -> str:
     parts += [f"over {command.ramp_s:g} s"] if command.ramp_s else []
     parts += [f"output {name} = {value}" for name, value in command.outputs.items()]
     parts += ["forget what was learned"] if command.forget_learned else []
+    parts += [
+        f"tuning of {name}: {key} = {value}"
+        for name, gains in command.tuning.items()
+        for key, value in gains.items()
+    ]
+    parts += ["return to the file's gains"] if command.forget_tuning else []
+    if test := command.experiment:
+        parts += [
+            f"relay experiment: {test.output} ± {test.amplitude:g}, "
+            f"{test.measurement} within ± {test.band:g}"
+        ]
+    parts += ["end the relay experiment"] if command.end_experiment else []
     return ", ".join(parts) or "no change"
+
+
+def describe_retuning(design: str, old: Tuning, new: Tuning) -> str:
+    changes = [
+        f"{name} {key} from {json.dumps(was)} to {json.dumps(value)}"
+        for name, gains in new.items()
+        for key, value in gains.items()
+        if value != (was := old.get(name, {}).get(key))
+    ]
+    return f"tuning of {design}: {', '.join(changes) or 'no change'}"

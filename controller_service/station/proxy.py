@@ -3,30 +3,44 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import partial
 
-from controller_service.loop.commands import Command, Settings, WrongModeError, judge
+from controller_service.law import LoadedDesign
+from controller_service.loop.commands import Command, Settings, WrongModeError, judge, judge_reload
 from controller_service.loop.loop import Start
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record, offline_record
 from controller_service.loop.setup import LoopSetup
-from controller_service.runtime.messages import LoopLaunch, Message, Report, SettingsChanged
+from controller_service.rig import load_loop
+from controller_service.runtime.messages import (
+    LoopLaunch,
+    Message,
+    Reload,
+    Reloaded,
+    Report,
+    SettingsChanged,
+    checked_designs,
+)
 from controller_service.station.alarms import (
     CONTROL_SILENT,
     SETTINGS_LOST,
     STORAGE_FAILURE,
     Annunciator,
     Conditions,
+    Feed,
     Transition,
     all_definitions,
 )
-from controller_service.station.event_log import EventLog, describe
-from controller_service.station.history.events import ANONYMOUS, Actor, bounded
+from controller_service.station.event_log import EventLog, describe, describe_retuning
+from controller_service.station.history.events import ANONYMOUS, CONTROLLER, Actor, bounded
 from controller_service.station.history.historian import Historian
 from controller_service.station.store import LoopStore, SettingsStore
 from controller_service.station.timing import LoopTiming, TimingStatistics
+from controller_service.station.tuning import certify_tuned, checked
 from reactor_core.access import PlantCredentials
-from reactor_core.errors import ReactorLoopError, require_known
+from reactor_core.errors import BadInputError, ReactorLoopError, require_known
 
 _TRUST_REPORT_WALL_S = 1.5
 """Longer than the control process can go without a report while all is well."""
@@ -37,8 +51,15 @@ _SILENT_CHECKS = 4
 """Counted in checks, so that a stall of our own raises no alarm."""
 _VERIFY_EVERY_WALL_S = 1.0
 """How soon a settings file that was removed or replaced is written again."""
+_RETURN_WALL_S = 2.0
+"""For an experiment's output to come back to rest when the service stops."""
 _SILENT = "the control process does not answer"
 _STARTING = "the control process is starting"
+
+
+def _resolve(answer: asyncio.Future[str | None] | None, refusal: str | None) -> None:
+    if answer is not None and not answer.done():
+        answer.set_result(refusal)
 
 
 class LoopProxy:
@@ -60,6 +81,15 @@ class LoopProxy:
         self.commands = {"accepted": 0, "refused": 0}
         self.alarms = Annunciator(all_definitions(setup), store.load_alarms(self.name))
         self.alarms.transitions.subscribe(self._alarm_changed)
+        self.records: Feed[Record] = Feed()
+        self.was_interrupted = settings.excursion is not None
+        """Whether the service last stopped in the middle of an experiment."""
+        self.experiment_revision = 0
+        """That of the latest experiment which the control process has accepted."""
+        self._tuned = certify_tuned(setup, settings.tuned)
+        self._engineering = asyncio.Lock()
+        """Held while gains or designs are checked, which must not hold up an operator."""
+        self._reloaded: asyncio.Future[str | None] | None = None
         self._conditions = Conditions(setup, self.alarms)
         self._log = EventLog(self.name, historian)
         self._store = LoopStore(store, setup)
@@ -118,6 +148,11 @@ class LoopProxy:
         report = self._report
         return report is not None and time.monotonic() - report.monotonic < _TRUST_REPORT_WALL_S
 
+    def in_effect(self, design: str | None = None) -> LoadedDesign:
+        """A design, by default the active one, with any gains that were changed live."""
+        name = design or self.settings.design
+        return self._tuned.get(name) or self.setup.designs[name]
+
     async def changed(self) -> None:
         """Wait for the next sample, command or change of an alarm."""
         await self._changed.wait()
@@ -128,7 +163,29 @@ class LoopProxy:
         Manual and its outputs are obeyed even if nothing can be stored.
         """
         # Shielded: a client that hangs up must not leave a command stored but not passed on.
-        await asyncio.shield(self._submit(command, actor))
+        await asyncio.shield(self._logged(describe(command), actor, self._submit(command, actor)))
+
+    async def reload(self, actor: Actor = ANONYMOUS) -> None:
+        """Read the rig's design files again. If this raises, nothing has changed."""
+        await asyncio.shield(self._logged("reload the designs", actor, self._reload(actor)))
+
+    async def interrupt_experiment(self) -> None:
+        """Before the service stops: return the output, and let the next start know why."""
+        if (excursion := self.settings.excursion) is None:
+            return
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_RETURN_WALL_S):
+                await self.submit(Command(end_experiment=True), CONTROLLER)
+                while self.settings.excursion:
+                    await self.changed()
+            at_rest = excursion.model_copy(update={"low": excursion.rest, "high": excursion.rest})
+            revision = self.settings.revision + 1
+            self._adopt(
+                self.settings.model_copy(update={"excursion": at_rest, "revision": revision})
+            )
+
+    def note(self, text: str) -> None:
+        self._log.service(text)
 
     async def acknowledge(self, alarm_id: str, actor: Actor = ANONYMOUS, comment: str = "") -> bool:
         """Whether the alarm awaited it. This works even if nothing can be stored."""
@@ -173,11 +230,10 @@ class LoopProxy:
         self._forward = forward
         start, self._start = self._start, Start()
         setup = self.setup
-        designs = {name: (each.design, each.findings) for name, each in setup.designs.items()}
         return LoopLaunch(
             setup.config,
             setup.folder,
-            designs,
+            checked_designs(setup),
             setup.check_setpoints,
             self.plant_url,
             self.settings,
@@ -190,20 +246,24 @@ class LoopProxy:
         self._forward = self._report = None
         self.alarms.set(CONTROL_SILENT, True, reason)
         self._show(offline_record(self.setup, self.settings, reason, self._record.alarms))
-        self._resolve("the control process stopped before it took the outputs")
+        _resolve(self._answer, "the control process stopped before it took the outputs")
+        _resolve(self._reloaded, "the control process stopped before it took them")
 
     def latch(self, reason: str) -> None:
         """Have the next control process start this loop in failsafe."""
         self.settings = self.settings.model_copy(update={"failsafe_reason": reason})
         self._needs_storing.set()
 
-    def receive(self, message: Report | SettingsChanged) -> None:
+    def receive(self, message: Report | SettingsChanged | Reloaded) -> None:
         if isinstance(message, Report):
             self._take_report(message)
+        elif isinstance(message, Reloaded):
+            _resolve(self._reloaded, message.refusal)
         elif message.settings.revision >= self.settings.revision:
             self._adopt(message.settings)
             self._needs_storing.set()
-            self._resolve(message.refusal)
+            _resolve(self._answer, message.refusal)
+            self._notify()
 
     def _adopt(self, settings: Settings) -> None:
         self.settings = settings
@@ -231,34 +291,100 @@ class LoopProxy:
             self._show(report.record, report.utc)
             self._conditions.follow(report)
 
-    async def _submit(self, command: Command, actor: Actor) -> None:
+    async def _logged(self, request: str, actor: Actor, change: Awaitable[None]) -> None:
         try:
-            await self._carry_out(command, actor)
+            await change
             self.commands["accepted"] += 1
         except ReactorLoopError as error:
             self.commands["refused"] += 1
-            self._log.request(describe(command), actor, str(error))
+            self._log.request(request, actor, str(error))
             raise
         finally:
             await self._log.flush()
 
-    async def _carry_out(self, command: Command, actor: Actor) -> None:
+    def _judge(self, command: Command) -> Settings:
+        is_tracking = self.record.actual_mode is Mode.TRACKING
+        return judge(self.setup, self.settings, command, self.is_connected, is_tracking)
+
+    async def _submit(self, command: Command, actor: Actor) -> None:
+        if not (command.tuning or command.forget_tuning or command.design is not None):
+            await self._carry_out(command, actor, describe(command))
+            return
+        async with self._engineering:
+            settings, words = self._judge(command), describe(command)
+            name, tuned = settings.design, None
+            if command.tuning or command.forget_tuning:
+                tuned = await checked(partial(certify_tuned, self.setup, settings.tuned))
+                old, new = self.in_effect(name), tuned.get(name) or self.setup.designs[name]
+                change = describe_retuning(name, old.law.tuning(), new.law.tuning())
+                rest = command.model_copy(update={"tuning": {}})
+                words = change if rest == Command() else f"{describe(rest)}, {change}"
+            await self._carry_out(command, actor, words, tuned)
+
+    async def _carry_out(
+        self,
+        command: Command,
+        actor: Actor,
+        words: str,
+        tuned: dict[str, LoadedDesign] | None = None,
+    ) -> None:
+        may_fall_through = command.outputs or command.experiment  # neither is stored
+        by_hand = Command(
+            mode=command.mode and "manual",
+            outputs=command.outputs,
+            end_experiment=command.end_experiment,
+        )
         async with self._one_at_a_time:
-            is_tracking = self.record.actual_mode is Mode.TRACKING
-            settings = judge(self.setup, self.settings, command, self.is_connected, is_tracking)
-            is_by_hand = command == Command(mode=command.mode and "manual", outputs=command.outputs)
-            store = self._store.catch_up if is_by_hand else self._store.save
+            settings = self._judge(command)
+            store = self._store.catch_up if command == by_hand else self._store.save
             await store(settings, self.alarms.states)
             self._adopt(settings)
+            self._tuned = self._tuned if tuned is None else tuned
             self._judge_storage()
-            if not command.outputs:  # it is among the settings, and so will act
-                self._log.request(describe(command), actor)
+            if not may_fall_through:
+                self._log.request(words, actor)
             refusal = await self._pass_on(command)
+            if command.experiment and not refusal:
+                self.experiment_revision = settings.revision
             self._notify()
-        if command.outputs:  # these are not stored, so they can still fall through
+        if may_fall_through:
             if refusal:
                 raise WrongModeError(refusal)
-            self._log.request(describe(command), actor)
+            self._log.request(words, actor)
+
+    async def _reload(self, actor: Actor) -> None:
+        async with self._engineering:
+            old = self.setup
+            read = await checked(partial(load_loop, old.config, old.folder, old.rig_loops))
+            setup = replace(old, designs=read.designs, withheld=read.withheld)
+            kept = judge_reload(setup, self.settings).tuned
+            tuned = await checked(partial(certify_tuned, setup, kept))
+            async with self._one_at_a_time:
+                judge_reload(setup, self.settings)  # an operator may have moved a set-point
+                if self._forward is not None:
+                    self._reloaded = asyncio.get_running_loop().create_future()
+                    self._forward(Reload(self.name, checked_designs(setup)))
+                    if refusal := await self._reloaded:
+                        raise BadInputError(refusal)
+                self._log.request(f"reload the designs: {self._news_in(setup, tuned)}", actor)
+                self.setup, self._tuned = setup, tuned
+                self._adopt(judge_reload(setup, self.settings))
+                await self._store.catch_up(self.settings, self.alarms.states)
+                self._notify()
+
+    def _news_in(self, setup: LoopSetup, tuned: dict[str, LoadedDesign]) -> str:
+        old, new = self.setup.designs, setup.designs
+        news = [f"{name} is new" for name in new if name not in old]
+        news += [f"{name} is gone" for name in old if name not in new]
+        for name in (name for name in new if name in old and new[name].design != old[name].design):
+            was, now = (
+                self.in_effect(name).law.tuning(),
+                (tuned.get(name) or new[name]).law.tuning(),
+            )
+            news += [
+                describe_retuning(name, was, now) if now and was != now else f"{name} is edited"
+            ]
+        return "; ".join(news) or "no change"
 
     async def _pass_on(self, command: Command) -> str | None:
         if self._forward is None:
@@ -270,13 +396,10 @@ class LoopProxy:
                 return await asyncio.wait_for(self._answer, _ACKNOWLEDGE_WALL_S)
         return None
 
-    def _resolve(self, refusal: str | None) -> None:
-        if self._answer is not None and not self._answer.done():
-            self._answer.set_result(refusal)
-
     def _show(self, record: Record, utc: float | None = None) -> None:
         last, self._record = self._record, record
         self._log.changes(last, record, utc)
+        self.records.publish(record)
         self._notify()
 
     def _alarm_changed(self, transition: Transition) -> None:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from controller_service.design import digest
 from controller_service.loop.commands import Command, Learned, Settings, initial_settings, judge
 from controller_service.loop.setup import LoopSetup
-from reactor_core.errors import BadInputError
+from controller_service.loop.tuning import still_tuned
+from controller_service.station.tuning import certify_tuned
+from reactor_core.errors import BadInputError, CheckFailedError
 
 Meaning = Mapping[str, str]
 """What gives settings their meaning, such as "the unit of flow", each with its value."""
@@ -48,13 +50,15 @@ def restore(
     initial = initial_settings(setup)
     settings = initial
     if stored is not None:
-        settings = stored.model_copy(update={"learned": _still_learned(setup, stored)})
+        settings = stored.model_copy(update={"learned": _still_learned(setup, stored), "tuned": {}})
         try:
+            certify_tuned(setup, tuned := still_tuned(setup, stored.tuned))
+            settings = settings.model_copy(update={"tuned": tuned})
             _require_same_meaning(meaning or {}, meaning_of(setup, stored))
             settings = settings.model_copy(update={"setpoints": _judged_again(setup, stored)})
-        except BadInputError as error:
+        except (BadInputError, CheckFailedError) as error:
             loss = f"the stored settings no longer fit: {error}"
-            kept = ("revision", "failsafe_reason", "learned")
+            kept = ("revision", "failsafe_reason", "learned", "tuned")
             settings = initial.model_copy(update={key: getattr(settings, key) for key in kept})
     return Restored(waiting_in_manual(settings, loss) if loss else settings, loss)
 

@@ -93,6 +93,7 @@ async def serve(
             gc.freeze()
             on_ready()
             await serve_http(app, listener, stop)
+            await asyncio.gather(*(proxy.interrupt_experiment() for proxy in proxies.values()))
             for task in tasks:
                 task.cancel()
         for proxy in proxies.values():
@@ -161,6 +162,8 @@ def _open_proxy(loop: ServedLoop, store: SettingsStore, historian: Historian) ->
         settings, loss = restore(loop.setup, stored, store.load_meaning(name), store.loss(name))
     if loss:
         log.warning("%s: starting in manual: %s", name, loss)
+    for design in stored.tuned.keys() - settings.tuned.keys() if stored else ():
+        EventLog(name, historian).service(f"the live gains of {design} gave way to its file")
     if stored:
         verb = "it was left in" if loss else "resuming"
         log.info(

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from controller_service.loop.modes import FATAL_STEP
 from controller_service.runtime.law_timer import StepMark
-from controller_service.runtime.messages import Channel, Launch, Report, SettingsChanged
+from controller_service.runtime.messages import Channel, Launch, Reloaded, Report, SettingsChanged
 from controller_service.station.proxy import LoopProxy
 from reactor_core.system.processes import spawn, stop_child
 from reactor_core.system.scheduling import Scheduling
@@ -115,7 +115,7 @@ class Supervisor:
         return "the control process hung" if has_hung else f"the control process ended ({status})"
 
     async def _relay(self, channel: Channel) -> None:
-        while isinstance(message := await channel.receive(), Report | SettingsChanged):
+        while isinstance(message := await channel.receive(), Report | SettingsChanged | Reloaded):
             self._messages += 1
             self._has_reported.set()
             self._proxies[message.loop].receive(message)

@@ -12,7 +12,17 @@ from fastapi_offline import FastAPIOffline
 from controller_service.station import page
 from controller_service.station.history.historian import Historian
 from controller_service.station.proxy import LoopProxy
-from controller_service.station.rest import access, alarms, health, history, loops, metrics, stream
+from controller_service.station.rest import (
+    access,
+    alarms,
+    autotune,
+    health,
+    history,
+    loops,
+    metrics,
+    stream,
+    tuning,
+)
 from controller_service.station.rest.access import AccessControl, BoundedJsonBodies
 from controller_service.station.rest.problems import answer_errors_with_problems, note_refusal
 from reactor_core.access import Credentials, Identity
@@ -68,7 +78,9 @@ def build_app(
     app.state.proxies = proxies
     app.state.historian = historian
     app.state.metrics = metrics.build_registry(proxies, historian)
-    for router in (loops.router, stream.router, alarms.router, history.router, access.router):
+    app.state.autotunes = {}
+    parts = (loops, tuning, autotune, stream, alarms, history, access)
+    for router in (part.router for part in parts):
         app.include_router(
             router, prefix=API_PREFIX, dependencies=[access.TOKEN], responses=access.ACCESS_REFUSALS
         )

@@ -8,7 +8,13 @@ from pathlib import Path
 
 from controller_service.loop.commands import WrongModeError
 from controller_service.loop.record import Record
-from controller_service.runtime.messages import LoopLaunch, Message, Report, SettingsChanged
+from controller_service.runtime.messages import (
+    LoopLaunch,
+    Message,
+    Reloaded,
+    Report,
+    SettingsChanged,
+)
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.store import SettingsStore
 from controller_service.station.supervisor import Supervisor
@@ -60,11 +66,11 @@ class RecordingProxy(LoopProxy):
         self.ended = reason
         self._news.set()
 
-    def receive(self, message: Report | SettingsChanged) -> None:
+    def receive(self, message: Report | SettingsChanged | Reloaded) -> None:
         super().receive(message)
         if isinstance(message, SettingsChanged):
             self.confirmed = message
-        elif message.record is not None:
+        elif isinstance(message, Report) and message.record is not None:
             # Offline records repeat while the loop connects; only one that ends a run is news.
             if message.record.is_sample and (self._is_online or message.record.time_s is not None):
                 self.unread.append(message.record)

@@ -43,6 +43,14 @@ ROLES = {
     "POST /api/v1/loops/{loop}/alarms/{id}/ack": Role.OPERATOR,
     "PUT /api/v1/loops/{loop}/design": Role.ENGINEER,
     "DELETE /api/v1/loops/{loop}/learned": Role.ENGINEER,
+    "GET /api/v1/loops/{loop}/tuning": Role.VIEWER,
+    "GET /api/v1/loops/{loop}/tuning/design": Role.VIEWER,
+    "GET /api/v1/loops/{loop}/autotune": Role.VIEWER,
+    "PUT /api/v1/loops/{loop}/tuning": Role.ENGINEER,
+    "DELETE /api/v1/loops/{loop}/tuning": Role.ENGINEER,
+    "POST /api/v1/loops/{loop}/designs/reload": Role.ENGINEER,
+    "POST /api/v1/loops/{loop}/autotune": Role.ENGINEER,
+    "DELETE /api/v1/loops/{loop}/autotune": Role.OPERATOR,
 }
 
 

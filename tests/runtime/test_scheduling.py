@@ -11,7 +11,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these features 
 
 BUSY_THEN_IDLE = """
 import asyncio, os, sys, time
-from reactor_core.scheduling import Scheduling
+from reactor_core.system.scheduling import Scheduling
 
 def priority():
     return os.sched_getparam(0).sched_priority

@@ -82,6 +82,7 @@ def test_nothing_of_the_plant_is_good_while_the_control_process_is_silent(peer, 
     tags = [tag.id for tag in controller_catalog([stage.proxy.setup]).tags]
     good = {tag for tag in tags if peer.status(tag) == "Good"}
     known_to_the_station = "Setpoints.cB Mode ActualMode Reason Design LastRefusal Quality.cB"
+    known_to_the_station += " DiffersFromFile"
     known_to_the_station += " Alarms.control_silent Alarms.settings_lost Alarms.storage_failure"
     assert {tag for tag in good if ".Options." not in tag} == {
         f"reactor.{name}" for name in known_to_the_station.split()

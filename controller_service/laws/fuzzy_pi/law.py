@@ -88,7 +88,9 @@ class FuzzyPi(Law[FuzzyPiGains, State]):
             memories.append(memory)
             moves.append(move)
         outputs = {
-            name: self.limit(name, sample.outputs[name] + sum(map(mul, row, moves)))
+            name: sample.reachable(
+                name, self.limit(name, sample.outputs[name] + sum(map(mul, row, moves)))
+            )
             for name, row in self._decoupler.items()
         }
         return tuple(memories), outputs

@@ -40,7 +40,7 @@ class RobustPi(Law[RobustPiGains, State]):
             self.design.outputs, state, *terms, strict=True
         ):
             wanted = w + proportional
-            outputs[name] = self.limit(name, wanted)
+            outputs[name] = sample.reachable(name, self.limit(name, wanted))
             winds_up = (wanted - outputs[name]) * increment > 0
             following.append(w if winds_up else w + increment)
         return tuple(following), outputs

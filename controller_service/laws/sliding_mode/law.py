@@ -38,7 +38,8 @@ class SlidingMode(Law[SlidingModeGains, Any]):
 
     def step(self, state: Any, sample: Sample) -> tuple[Any, Values]:
         state, wanted = self._form.step(state, self._situation(sample))
-        return state, {self.scope.output: self.limit(self.scope.output, wanted)}
+        name = self.scope.output
+        return state, {name: sample.reachable(name, self.limit(name, wanted))}
 
     def verify(self) -> Findings:
         if self.design.study or self.gains.service is None:

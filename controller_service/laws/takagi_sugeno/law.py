@@ -62,7 +62,7 @@ class TakagiSugeno(Law[TakagiSugenoGains, TakagiSugenoState]):
         increments = (*map(sub, x, state.estimates), dt * error, dt * integral)
         move = -dot(gain, increments[: len(gain)])
         wanted = last + self._lag_pole * (last - state.output) + (1 - self._lag_pole) * move
-        output = self.limit(self._output, wanted)
+        output = sample.reachable(self._output, self.limit(self._output, wanted))
         # The first integrator is the limited output itself; the second is emptied at a limit.
         return TakagiSugenoState(x, last, integral if output == wanted else 0.0), {
             self._output: output

@@ -17,6 +17,8 @@ class Actor:
 
 
 ANONYMOUS = Actor()
+CONTROLLER = Actor("controller")
+"""For the commands that the service gives itself, such as the end of an experiment."""
 
 
 @dataclass(frozen=True, slots=True)

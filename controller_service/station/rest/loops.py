@@ -20,7 +20,7 @@ from reactor_core.files import Number, Schema
 _LONGEST_RAMP_S = 1e7
 
 NO_SUCH_LOOP = documented({404: "There is no such loop", 422: "A value is not allowed"})
-_REFUSALS = NO_SUCH_LOOP | documented(
+REFUSALS = NO_SUCH_LOOP | documented(
     {
         400: "The body is not text",
         409: "Not in the present mode",
@@ -86,7 +86,7 @@ async def get_state(proxy: NamedLoop) -> LoopState:
     return LoopState.of(proxy)
 
 
-@router.put("/{loop}/setpoints", responses=_REFUSALS, dependencies=only_parameters("ramp_s"))
+@router.put("/{loop}/setpoints", responses=REFUSALS, dependencies=only_parameters("ramp_s"))
 async def set_setpoints(
     proxy: NamedLoop,
     actor: Caller,
@@ -99,13 +99,13 @@ async def set_setpoints(
     return await _submit(proxy, actor, Command(setpoints=setpoints, ramp_s=ramp_s))
 
 
-@router.put("/{loop}/mode", responses=_REFUSALS)
+@router.put("/{loop}/mode", responses=REFUSALS)
 async def set_mode(proxy: NamedLoop, actor: Caller, request: ModeRequest) -> LoopState:
     """Request manual or auto. Either releases a latched failsafe, and neither causes a bump."""
     return await _submit(proxy, actor, Command(mode=request.mode))
 
 
-@router.put("/{loop}/outputs", responses=_REFUSALS, dependencies=only_parameters())
+@router.put("/{loop}/outputs", responses=REFUSALS, dependencies=only_parameters())
 async def set_outputs(
     proxy: NamedLoop,
     actor: Caller,
@@ -115,13 +115,13 @@ async def set_outputs(
     return await _submit(proxy, actor, Command(outputs=outputs))
 
 
-@router.put("/{loop}/design", responses=_REFUSALS, dependencies=ENGINEERS_ONLY)
+@router.put("/{loop}/design", responses=REFUSALS, dependencies=ENGINEERS_ONLY)
 async def set_design(proxy: NamedLoop, actor: Caller, request: DesignRequest) -> LoopState:
     """Switch to another of the loaded designs, without a bump. For engineers."""
     return await _submit(proxy, actor, Command(design=request.design))
 
 
-@router.put("/{loop}/options", responses=_REFUSALS)
+@router.put("/{loop}/options", responses=REFUSALS)
 async def set_options(
     proxy: NamedLoop,
     actor: Caller,
@@ -164,7 +164,7 @@ async def get_learned_design(proxy: NamedLoop) -> Response:
     return Response(design.to_json(), media_type="application/json")
 
 
-@router.delete("/{loop}/learned", responses=_REFUSALS, dependencies=ENGINEERS_ONLY)
+@router.delete("/{loop}/learned", responses=REFUSALS, dependencies=ENGINEERS_ONLY)
 async def forget_learned(proxy: NamedLoop, actor: Caller) -> LoopState:
     """Go back to the gains of the active design's file, without a bump. For engineers."""
     return await _submit(proxy, actor, Command(forget_learned=True))

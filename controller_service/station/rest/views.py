@@ -7,12 +7,15 @@ from pydantic import BaseModel, Field
 
 from controller_service.config import Priority, RequestedMode
 from controller_service.design import Claim
+from controller_service.law import Tuning
 from controller_service.loop.commands import accepted_setpoints, options_in_effect
 from controller_service.loop.modes import Mode
 from controller_service.station.alarms import StateName
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.timing import LoopTiming
 from reactor_core.signals import Quality, Signal
+
+_DIFFERS = "Whether the design's gains have been changed live."
 
 
 class Measurement(BaseModel):
@@ -58,6 +61,7 @@ class LoopState(BaseModel):
     actual_mode: Mode
     reason: str | None = Field(description="Why the loop is not simply doing as requested.")
     design: str
+    differs_from_file: bool = Field(description=_DIFFERS)
     options: dict[str, bool]
     time_s: float | None = Field(description="Plant time of the last sample.")
     run: str | None = Field(description="Changes when the plant restarts, and its time with it.")
@@ -90,6 +94,7 @@ class LoopState(BaseModel):
             actual_mode=record.actual_mode,
             reason=record.reason,
             design=settings.design,
+            differs_from_file=settings.design in settings.tuned,
             options=options_in_effect(proxy.setup, settings),
             time_s=record.time_s,
             run=record.run_id,
@@ -157,7 +162,7 @@ class LoopSignals(BaseModel):
 class CertificateInfo(BaseModel):
     claim: Claim
     statement: str
-    findings: dict[str, float] = Field(description="Recomputed when the design was loaded.")
+    findings: dict[str, float] = Field(description="Recomputed for the gains in effect.")
 
 
 class DesignInfo(BaseModel):
@@ -169,10 +174,13 @@ class DesignInfo(BaseModel):
     sample_time_s: float
     certificate: CertificateInfo
     has_learned: bool = Field(description="If so, the certificate is not about the running gains.")
+    differs_from_file: bool = Field(description=_DIFFERS)
+    tuning: Tuning = Field(description="The gains in effect, if they can be tuned.")
+    file_tuning: Tuning
 
     @classmethod
     def of(cls, proxy: LoopProxy, name: str) -> "DesignInfo":
-        loaded = proxy.setup.designs[name]
+        loaded = proxy.in_effect(name)
         design, certificate = loaded.design, loaded.design.certificate
         return cls(
             name=name,
@@ -185,4 +193,7 @@ class DesignInfo(BaseModel):
                 claim=certificate.claim, statement=certificate.statement, findings=loaded.findings
             ),
             has_learned=name in proxy.settings.learned,
+            differs_from_file=name in proxy.settings.tuned,
+            tuning=loaded.law.tuning(),
+            file_tuning=proxy.setup.designs[name].law.tuning(),
         )

@@ -24,6 +24,7 @@ MEASUREMENTS = "Measurements"
 QUALITY = "Quality"
 ESTIMATES = "Estimates"
 OPTIONS = "Options"
+TUNING = "Tuning"
 ALARMS = "Alarms"
 CONDITIONS = "Conditions"
 TIMING = "Timing"
@@ -31,10 +32,21 @@ MODE = "Mode"
 ACTUAL_MODE = "ActualMode"
 REASON = "Reason"
 DESIGN = "Design"
+DIFFERS_FROM_FILE = "DiffersFromFile"
 LAST_REFUSAL = "LastRefusal"
 
 REQUESTED_MODES: tuple[RequestedMode, ...] = ("manual", "auto")
 """In the order of their codes."""
+GAINS = {
+    "kp": "Proportional gain",
+    "ti_s": "Integral time; 0 for no integral action",
+    "td_s": "Derivative time",
+    "filter_ratio": "The derivative time over that of its filter",
+    "setpoint_weight": "Weight of the set-point in the proportional term",
+    "filter_s": "Time constant of the measurement's filter",
+    "deadband": "An error too small to act on",
+}
+"""There are tags for them even without a PID, since one can be loaded later."""
 HISTORY_COLUMNS = {
     SETPOINTS: "sp",
     WORKING_SETPOINTS: "sp",
@@ -87,6 +99,15 @@ def _loop_tags(setup: LoopSetup) -> Iterator[Variable]:
         yield Variable(
             f"{OPTIONS}.{name}", DataType.BOOLEAN, "Bad unless the design offers it", role
         )
+    for name, (key, words) in product(setup.setpoints, GAINS.items()):
+        unit = "s" if key.endswith("_s") else ""
+        yield Variable(f"{TUNING}.{name}.{key}", DataType.DOUBLE, words, Role.ENGINEER, unit)
+    yield Variable(
+        DIFFERS_FROM_FILE,
+        DataType.BOOLEAN,
+        "The gains have been changed live; write false to return to the file's",
+        Role.ENGINEER,
+    )
     for alarm in all_definitions(setup):
         yield Variable(f"{ALARMS}.{alarm.id}", DataType.BOOLEAN, alarm.message)
     yield from _timing()

@@ -90,6 +90,12 @@ class LoopTags:
             ids.APPLIED: {} if is_offline else record.applied,
             ids.ESTIMATES: {} if is_offline else record.estimates,
             ids.OPTIONS: options_in_effect(proxy.setup, settings),
+            ids.TUNING: {
+                f"{name}.{key}": gains[key] or 0.0
+                for name, gains in proxy.in_effect().law.tuning().items()
+                for key in ids.GAINS.keys() & gains
+            },
+            ids.DIFFERS_FROM_FILE: {"": settings.design in settings.tuned},
             ids.ALARMS: {each: self._alarm(each, record) for each in proxy.alarms.states},
             ids.TIMING: dict(proxy.timing) if proxy.is_answering else {},
             ids.MODE: {"": Mode(settings.mode).code},
@@ -160,4 +166,11 @@ def actor_of(client: Client) -> Actor:
 def _command(group: str, name: str, value: Value) -> Command:
     if group == ids.MODE and isinstance(value, float):
         return Command(mode=ids.REQUESTED_MODES[int(value)])
+    if group == ids.TUNING:
+        measurement, _, key = name.rpartition(".")
+        return Command(tuning={measurement: {key: None if (key, value) == ("ti_s", 0) else value}})
+    if group == ids.DIFFERS_FROM_FILE:
+        if value:
+            raise BadInputError("only false can be written, to return to the file's gains")
+        return Command(forget_tuning=True)
     return parse(Command, {group.lower(): {name: value} if name else value})

@@ -39,6 +39,10 @@ def _idle_after_a_gap(loop, scan, good, is_sample, control=Loop._control):
     return control(loop, scan, good, is_sample and loop._bad_s == 0)
 
 
+def _forget_excursion(loop, setup, settings, start=Loop.__init__, **others):
+    start(loop, setup, settings.model_copy(update={"excursion": None}), **others)
+
+
 RELAPSES = {
     "adopts-every-read-back": (Actuator, "yield_to_plant", _adopt_always, "cause"),
     "misses-trip-without-read-back": (Loop, "_latch_plant_trips", _trip_needs_read_back, "trip"),
@@ -46,6 +50,8 @@ RELAPSES = {
     "gap-restarts-hold-timer": (Loop, "_decide", _restart_hold_timer, "bad stays bad"),
     "drives-while-offline": (Driver, "scan", _forget_refusals, "truth"),
     "idles-after-a-gap": (Loop, "_control", _idle_after_a_gap, "acts"),
+    "experiment-ignores-faults": (Loop, "_hindrance", lambda *_: None, "abort"),
+    "restart-leaves-relay-level": (Loop, "__init__", _forget_excursion, "abort"),
 }
 """Each with the rule that it breaks."""
 

@@ -28,6 +28,14 @@ def _read_back(exchange):
     return None if value is None else min(max(value, 0), 100)
 
 
+class Experiment:
+    """A relay experiment, from its command until the valve is back at rest or someone else's."""
+
+    def __init__(self, test, rest):
+        self.rest, self.may_run = rest, True
+        self.levels = [max(rest - test["amplitude"], 0), min(rest + test["amplitude"], 100)]
+
+
 class Referee:
     """Is told of every command, restart, step of the law and exchange, in their order."""
 
@@ -50,8 +58,15 @@ class Referee:
         self._step = self._stepped_s = None
         self._refused = set()
         self._possible_since_s = self._apart = None
+        self._experiment = None
 
-    def command(self, mode=None, outputs=None, **_):
+    def command(self, mode=None, outputs=None, experiment=None, **_):
+        if last := self._experiment:
+            last.may_run = False
+            last.rest = outputs["valve"] if outputs else last.rest
+        if experiment:
+            rest = self._awaited[0] if self._awaited else self._last.shown.outputs["valve"]
+            self._experiment = Experiment(experiment, rest)
         if mode:
             self.requested, self._has_tripped, self._may_fail_safe = mode, False, False
             self._awaited = self._possible_since_s = None
@@ -61,6 +76,8 @@ class Referee:
 
     def restart(self):
         """A new process knows that the flow was stale only from its alarm."""
+        if self._experiment:
+            self._experiment.may_run = False
         self._stamp, self._is_suspect = (
             None,
             bool(self._last and "flow_bad" in self._last.shown.alarms),
@@ -90,7 +107,9 @@ class Referee:
         if step:
             require(may_control, "bad stays bad", "the law stepped when it must not")
             self._judge_step(exchange, *step)
+        self._allow_experiment(exchange, is_sound and is_remote)
         self._judge_move(exchange, held_before, step)
+        self._judge_return(exchange)
         self._judge_trip(exchange, is_mapped, is_remote)
         self._judge_display(exchange, is_fresh, is_remote, may_control)
         self._judge_refusals(exchange, held_before, is_remote)
@@ -132,6 +151,30 @@ class Referee:
                 is_true, "bad stays bad", f"the law was told {sample.elapsed_s} of {elapsed_s} s"
             )
         self._stepped_s = exchange.time_s
+
+    def _allow_experiment(self, exchange, is_undisturbed):
+        """Its levels are causes until the first thing that must abort it; its rest stays one."""
+        if experiment := self._experiment:
+            experiment.may_run &= is_undisturbed and not self._has_tripped
+            experiment.may_run &= not (exchange.served and _known(exchange.served, "s=Watchdog"))
+            self._causes += [experiment.rest, *(experiment.levels if experiment.may_run else ())]
+            status = exchange.shown.experiment
+            is_shown = status is not None and status.is_running
+            require(experiment.may_run or not is_shown, "abort", "the experiment goes on")
+            experiment.may_run &= is_shown
+
+    def _judge_return(self, exchange):
+        """After an experiment, no scan that could return the valve leaves it at a level."""
+        experiment, held = self._experiment, self._plc.held
+        if experiment is None or experiment.may_run:
+            return
+        mode, hindrances = exchange.shown.actual_mode, {"ignored_valve", "refused_valve"}
+        has_timed_out = exchange.served and _known(exchange.served, "s=Watchdog")
+        if mode in ("auto", "failsafe") or self._plc.overrides or has_timed_out:
+            self._experiment = None if mode != "offline" else experiment
+        elif mode != "offline" and not self._plc.faults & hindrances:
+            is_left = _is_among(held, experiment.levels) and not _is_among(held, [experiment.rest])
+            require(not is_left, "abort", f"the valve is left at {held}, not {experiment.rest}")
 
     def _judge_move(self, exchange, held_before, step):
         """A read-back is a cause once for each time that the valve has left its command."""

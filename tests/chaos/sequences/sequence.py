@@ -2,14 +2,19 @@
 
 import contextlib
 from random import Random
+from unittest import mock
 
 from controller_service.laws.pid.law import Pid
+from controller_service.loop import relay
 from controller_service.loop.commands import WrongModeError
 from tests.chaos.sequences.rules import Referee, ViolationError, require
 from tests.support.model_plc import FAULTS, ModelPlc, PlcLoop, flow_setup, with_flow_law
 
 _STORM_S = 30.0
 _SETTLING_SAMPLES = 25
+_SEEDS_PER_EXPERIMENT = 3
+_RESTING_SAMPLES = 3
+"""Of an experiment, whose usual rest would outlast the storm."""
 
 
 class Sequence:
@@ -39,11 +44,18 @@ class Sequence:
         self._faults = [self._draw_fault() for _ in range(random.randint(1, 6))]
         self._actions = [self._draw_action() for _ in range(random.randint(2, 10))]
         self._actions += [(0.0, {"mode": "auto"})] * (random.random() < 0.6)
+        if seed % _SEEDS_PER_EXPERIMENT == 0:
+            self._add_experiment()
         self._actions.sort(key=lambda action: -action[0])
         self.story = []
 
     def run(self):
         """Raises a `ViolationError`."""
+        with mock.patch.object(relay, "RESTING_SAMPLES", _RESTING_SAMPLES):
+            self._storm()
+        self._recover()
+
+    def _storm(self):
         loop = self._loop
         while (now := loop.next_s) < _STORM_S:
             loop.plc.faults = {
@@ -54,7 +66,6 @@ class Sequence:
             self._cycle()
             while self._actions and self._actions[-1][0] <= now:
                 self._act(self._actions.pop()[1])
-        self._recover()
 
     def _recover(self):
         loop, setpoint = self._loop, self._random.uniform(10, 45)
@@ -96,6 +107,23 @@ class Sequence:
         from_s = random.uniform(0, _STORM_S * 0.8)
         flicker = (random.uniform(0.5, 3), random.random()) if random.random() < 0.3 else (1, 1)
         return random.choice(list(FAULTS)), from_s, from_s + random.expovariate(1 / 8), *flicker
+
+    def _add_experiment(self):
+        """It begins shortly before a fault or another action, which is then likely to abort it."""
+        random = self._random
+        test = {
+            "measurement": "flow",
+            "output": "valve",
+            "amplitude": random.choice([3, 10, 40]),
+            "band": random.choice([2, 12, 30]),
+            "direction": random.choice([1, 1, 1, -1]),
+            "leg_limit_s": 3 * self.sample_s,
+        }
+        upsets = [fault[1] for fault in self._faults] + [self._actions[0][0]]
+        upset_s = random.choice(upsets)
+        at_s = max(upset_s - random.uniform(4, 10) * self.sample_s, 1.0)
+        self._actions = [each for each in self._actions if not at_s - 0.5 < each[0] < upset_s]
+        self._actions += [(at_s - 0.5, {"mode": "manual"}), (at_s, {"experiment": test})]
 
     def _draw_action(self):
         random = self._random
