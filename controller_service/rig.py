@@ -42,7 +42,10 @@ def load_loops(rig_folder: Path) -> list[LoopSetup]:
 
 
 def load_loop(
-    config: LoopConfig, rig_folder: Path, rig_loops: tuple[LoopConfig, ...] = (), load: Callable[[Path], LoadedDesign] = load_design
+    config: LoopConfig,
+    rig_folder: Path,
+    rig_loops: tuple[LoopConfig, ...] = (),
+    load: Callable[[Path], LoadedDesign] = load_design,
 ) -> LoopSetup:
     available = design_files(rig_folder)
     place = f"{rig_folder / 'controller.toml'}: loop {config.name!r}"

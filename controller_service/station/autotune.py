@@ -99,7 +99,9 @@ class Autotune:
         elif not status.abort and record.is_sample and record.time_s is not None:
             measured = record.measurements[self.request.measurement].value
             if measured is not None and not (self.rows and record.time_s <= self.rows[-1].time_s):
-                self.rows.append(RelayRow(record.time_s, record.outputs[self.request.output], measured))
+                self.rows.append(
+                    RelayRow(record.time_s, record.outputs[self.request.output], measured)
+                )
 
     async def _run(self) -> None:
         try:

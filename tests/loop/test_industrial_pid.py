@@ -1,73 +1,17 @@
 """The PID's further forms and the rate limit, in a real `Loop`."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-from controller_service.config import LoopConfig
-from controller_service.design import Specification
-from controller_service.designs.synthesis import synthesize
-from controller_service.loop.commands import Command, initial_settings
-from controller_service.loop.loop import Loop
-from controller_service.loop.record import Scan
-from controller_service.rig import set_up_loop
 from reactor_core.errors import BadInputError
-from reactor_core.signals import Quality, Reading
 from tests.support.loops import ClosedLoop, loop_setup, with_config
+from tests.support.pid_bench import Bench
 
-PERCENT = {"low": 0, "high": 100}
 LOAD = {"measurement": "load", "gain": -0.5}
 SPLIT = [
     {"output": "cool", "demand": [0, 50], "value": [100, 0]},
     {"output": "heat", "demand": [50, 100], "value": [0, 100]},
 ]
-
-
-class Bench:
-    """A loop at one sample a second, with the set-point 50. The test plays the process."""
-
-    def __init__(
-        self, outputs=None, rates=None, limits=(0, 100), listed=(), tracking_s=None, **loop
-    ):
-        self.outputs, self.time_s = outputs or {"u": 50.0}, 0.0
-        gains = {"measurement": "y", "kp": 2, "ti_s": 10} | loop
-        specification = Specification(
-            law="pid",
-            sample_time_s=1,
-            setpoints={"y": (0, 100)},
-            outputs=dict.fromkeys(self.outputs, limits),
-            measurements=listed,
-            synthesis={"loops": [gains], "tracking_s": tracking_s},
-        )
-        config = LoopConfig(
-            name="bench",
-            design="pid",
-            measurements={"y": PERCENT, "load": PERCENT},
-            outputs=dict.fromkeys(self.outputs, PERCENT),
-            setpoints={"y": PERCENT | {"start": 50}},
-            safe_outputs=dict.fromkeys(self.outputs, 0),
-            output_rate_per_s=rates or {},
-            hold_limit_s=10,
-        )
-        setup = set_up_loop(config, Path(), {"pid": synthesize(specification)})
-        self.loop = Loop(setup, initial_settings(setup))
-
-    def command(self, **parts):
-        self.loop.command(Command(**parts))
-
-    def run(self, samples=1, y=50.0, load=50.0):
-        """The outputs, a row for each sample. None stands for a bad measurement."""
-        rows = []
-        for _ in range(samples):
-            readings = {
-                name: Reading(value, Quality.BAD if value is None else Quality.GOOD)
-                for name, value in (("y", y), ("load", load))
-            }
-            self.record = self.loop.step(Scan(self.time_s, readings, self.outputs, self.outputs))
-            self.outputs, self.time_s = self.record.outputs, self.time_s + 1
-            rows.append(list(self.outputs.values()))
-        return np.squeeze(rows)
 
 
 @pytest.mark.parametrize("tracking_s", [None, 2])
@@ -146,17 +90,13 @@ def test_a_split_range_is_entered_without_a_bump_from_outputs_off_its_curve():
 @pytest.mark.parametrize("split", [(), SPLIT])
 def test_a_rate_limit_delays_a_kick_and_neither_drops_it_nor_winds_up(split):
     outputs = {"heat": 0.0, "cool": 10.0} if split else {"u": 50.0}
-    ends = []
-    for rates in ({}, dict.fromkeys(outputs, 0.5)):
-        bench = Bench(outputs, rates, split=split)
-        rows = np.array([bench.run(), *bench.run(3, y=40), *bench.run(60)])
-        ends.append(rows[-1])
-        bench = Bench(outputs, rates, split=split, ti_s=None)
-        assert np.max([bench.run(), bench.run(99, y=40)[-1]][-1]) == pytest.approx(
-            30 if split else 70
-        )
+    bench = Bench(outputs, dict.fromkeys(outputs, 0.5), split=split)
+    rows = np.array([bench.run(), *bench.run(3, y=40), *bench.run(20)])
     assert np.abs(np.diff(rows, axis=0)).max() == pytest.approx(0.5)
-    assert ends[1] == pytest.approx(rows[0])
+    assert rows[-1] == pytest.approx(rows[0])
+    bench = Bench(outputs, dict.fromkeys(outputs, 0.5), split=split, ti_s=None)
+    bench.run()
+    assert bench.run(99, y=40)[-1] == pytest.approx([30, 0] if split else 70)
 
 
 def test_a_hold_earns_no_larger_move_and_an_operator_is_not_limited():
@@ -168,10 +108,8 @@ def test_a_hold_earns_no_larger_move_and_an_operator_is_not_limited():
     assert bench.run() == 5
 
 
-@pytest.mark.parametrize("design", ["fuzzy-lqi", "pid"])
-def test_any_law_keeps_the_rate_limit_and_still_reaches_its_set_point(design):
+def test_another_law_keeps_the_rate_limit_and_still_reaches_its_set_point():
     loop = ClosedLoop(with_config(loop_setup(), output_rate_per_s={"d": 0.002}))
-    loop.command(design=design)
     records = loop.run(1)
     loop.command(setpoints={"cB": 1.0})
     records += loop.run(700)

@@ -43,7 +43,9 @@ class AutotuneInfo(BaseModel):
                 return cls(state="aborted", reason="the controller restarted")
             return cls(state="idle")
         forecasts = await run.forecasts()
-        columns = zip(("time_s", "output", "measurement"), zip(*run.rows, strict=True), strict=False)
+        columns = zip(
+            ("time_s", "output", "measurement"), zip(*run.rows, strict=True), strict=False
+        )
         fit = {"time_s": run.fit.time_s, "measurement": run.fit.fitted} if run.fit else {}
         return cls(
             state=run.state,
