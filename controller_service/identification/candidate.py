@@ -69,6 +69,10 @@ class Candidate:
     """A row for each input."""
     whiten: Whitener | None = None
 
+    @property
+    def drifts(self) -> bool:
+        return self.structure.integrating or self.start is StartKind.DRIFT
+
     def forced_columns(self) -> list[Array]:
         held, time_s = self.observations.experiment.held, self.observations.time_s
         return [
@@ -81,7 +85,7 @@ class Candidate:
         """The offset, and what the output would have done without the inputs."""
         since_s = self.observations.time_s - self.observations.time_s[0]
         columns = [np.ones_like(since_s)]
-        if self.structure.integrating or self.start is StartKind.DRIFT:
+        if self.drifts:
             columns.append(since_s)
         if self.start is StartKind.FREE:
             columns += [part for row in self.shapes for part in self.structure.free(since_s, row)]

@@ -14,7 +14,7 @@ from reactor_core.numerics import Array
 
 Interval = tuple[float, float]
 
-_SIGMAS = 3
+SIGMAS = 3
 _RIVAL_SCORE = 6
 _RIVAL_DOUBT = 0.5
 _PHASE = math.radians(-135)
@@ -93,9 +93,9 @@ class PathEstimate:
         return float(self._values[1] / self.gain) if self._gains == 2 else None
 
     def intervals(self) -> dict[str, Interval]:
-        gain = _SIGMAS * self._error(lambda values: values[0])
-        delay_s = _SIGMAS * self._error(lambda values: values[self._gains])
-        log_lags = _SIGMAS * self._error(lambda values: values[self._gains + 1 :].sum())
+        gain = SIGMAS * self._error(lambda values: values[0])
+        delay_s = SIGMAS * self._error(lambda values: values[self._gains])
+        log_lags = SIGMAS * self._error(lambda values: values[self._gains + 1 :].sum())
         factor = math.exp(min(log_lags, _LARGEST_EXPONENT))
         return {
             "gain": (self.gain - gain, self.gain + gain),

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dtbtrs, ztbtrs
-from scipy.ndimage import median_filter
 
+from controller_service.identification.noise import white_deviation
 from reactor_core.errors import BadInputError, CheckFailedError, require_known
 from reactor_core.numerics import Array
 
 _FEWEST_ROWS = 20
 _SPIKE_WINDOW = 7
 _SPIKE_SIGMAS = 8
-_SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 
 Inexact = NDArray[np.inexact]
 
@@ -96,8 +96,9 @@ class Experiment:
     def used(self) -> NDArray[np.bool_]:
         """The known rows, less the spikes: far from their neighbours, by noise and by range."""
         values = self.output[self.known]
-        smooth = median_filter(values, _SPIKE_WINDOW, mode="mirror")
-        sigma = _SIGMA_PER_MEDIAN_DEVIATION * np.median(np.abs(np.diff(values))) / np.sqrt(2)
+        padded = np.pad(values, _SPIKE_WINDOW // 2, mode="reflect")
+        smooth = np.median(sliding_window_view(padded, _SPIKE_WINDOW), axis=1)
+        sigma = white_deviation(values)
         used = self.known.copy()
         used[used] = np.abs(values - smooth) <= max(_SPIKE_SIGMAS * sigma, np.ptp(smooth) / 2)
         return used

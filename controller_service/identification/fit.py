@@ -28,6 +28,8 @@ class ModelFit:
     """In the order of the inputs."""
     baseline: float
     """The output at the start of the record, with the inputs as they were before it."""
+    drift_per_s: float
+    """Of the output, with the inputs as they were."""
     time_s: Array
     """Of the rows that were used."""
     measured: Array
@@ -65,13 +67,14 @@ def fit_model(
     require_response(winner)
     if steady_gain:
         require_steady_gain(winner)
-    offset = winner.coefficients[len(winner.forced_columns())]
+    offset, *others = rows.deviation * winner.coefficients[len(winner.forced_columns()) :]
     measured = experiment.output[experiment.used]
     return ModelFit(
         winner.structure,
         winner.start,
         tuple(fitted_path(winner, candidates, path) for path in range(len(experiment.inputs))),
-        baseline=float(rows.mean + rows.deviation * offset),
+        baseline=float(rows.mean + offset),
+        drift_per_s=float(others[0]) if winner.drifts else 0.0,
         time_s=rows.time_s,
         measured=measured,
         fitted=measured - rows.deviation * winner.residual(),

@@ -15,6 +15,7 @@ from reactor_core.numerics import Array
 
 _LOG_RATIO = (-7.0, 14.0)
 _RIDGE = 1e-13
+_SIGMA_PER_MEDIAN = 1.4826
 
 
 class NoiseModel(NamedTuple):
@@ -22,6 +23,11 @@ class NoiseModel(NamedTuple):
     """Of the correlated part."""
     log_ratio: float
     """Its variance over that of the white part."""
+
+
+def white_deviation(values: Array) -> float:
+    """Of the noise from row to row, from the median difference, which a response hardly moves."""
+    return float(_SIGMA_PER_MEDIAN * np.median(np.abs(np.diff(values))) / math.sqrt(2))
 
 
 class Whitener:

@@ -8,9 +8,9 @@ from controller_service.identification.experiment import Experiment, UnusableDat
 from controller_service.identification.noise import Regression
 
 _EXPLAINED_BY_FEEDBACK = 0.9
-_EXPLAINED_BY_INPUTS = 0.8
+LEAST_EXPLAINED = 0.8
 _RESPONSES_RECORDED = 2.5
-_DOUBT = 0.25
+MOST_DOUBT = 0.25
 _ROWS_AFTER_A_MOVE = 5
 
 
@@ -56,11 +56,11 @@ def require_response(winner: Candidate) -> None:
     observations, residual = winner.observations, winner.residual()
     without = Regression(np.array([*winner.other_columns(), observations.output])).squares
     explained = 1 - residual @ residual / (without + observations.floor)
-    if explained < _EXPLAINED_BY_INPUTS or without < observations.floor:
+    if explained < LEAST_EXPLAINED or without < observations.floor:
         names = " and ".join(observations.experiment.inputs)
         raise UnusableDataError(
             f"the response to {names} explains only {max(explained, 0):.0%} of the output's "
-            f"movement, and {_EXPLAINED_BY_INPUTS:.0%} is needed",
+            f"movement, and {LEAST_EXPLAINED:.0%} is needed",
             "check the columns, name every input that moved, or make the step larger than the "
             "noise and the disturbances",
         )
@@ -77,7 +77,7 @@ def require_steady_gain(winner: Candidate) -> None:
                 "before the response is complete",
                 f"record for at least {needed_s:.4g} s after the step, until the output settles",
             )
-        if path.doubt >= _DOUBT:
+        if path.doubt >= MOST_DOUBT:
             several = len(experiment.inputs) > 1
             raise UnusableDataError(
                 f"the gain from {name} is too uncertain: {path.gain:.3g} ± {path.doubt:.0%}",

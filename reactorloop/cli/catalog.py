@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.errors import CheckFailedError
+from reactorloop.cli.outputs import empty_folder
 
 app = typer.Typer()
 
@@ -43,24 +44,17 @@ def init(
     folder: Annotated[Path, typer.Argument(help="A new or empty folder.")],
 ) -> None:
     """Copy a rig or an example out for editing."""
-    from reactor_core.files import filling
     from reactorloop.rigs import find_rig, locate, shipped_examples
 
     is_example = str(Path(rig)) in shipped_examples() and any(locate(rig).glob("*.toml"))
     source = locate(rig) if is_example else find_rig(rig)
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise BadInputError(f"{folder} exists and is not an empty folder; nothing was copied")
     files = [file for file in source.rglob("*") if file.is_file() and file.suffix != ".pyc"]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with filling(folder):
-            # Contents only: the copy is to be writable even if the installed package is not.
-            for file in files:
-                copy = folder / file.relative_to(source)
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(file, copy)
-    except OSError as error:
-        raise BadInputError(f"{folder}: cannot write it: {error.strerror}") from None
+    with empty_folder(folder):
+        # Contents only: the copy is to be writable even if the installed package is not.
+        for file in files:
+            copy = folder / file.relative_to(source)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
     print(f"Copied {source.name} to {folder}. {_next_step(folder)}")
 
 

@@ -7,8 +7,9 @@ constraint. The cost is close to Grimholt and Skogestad's.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -46,6 +47,7 @@ _SIMPLEX_SIZES = (1.0, -0.5, 0.5, -0.2, 0.2)
 _WORTH_ANOTHER = 3e-4
 _STARTS_TRIED = 4
 _NARROW = 0.97
+_AS_GOOD = 2e-3
 _EVALUATIONS = 250
 _STEPS_BACK = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
 
@@ -186,7 +188,7 @@ class _Search:
 
     def best(self, starts: Sequence[Array]) -> PidLoop | None:
         ranked = sorted((self.cost(start), index) for index, start in enumerate(starts))
-        found = []
+        found: list[PidLoop] = []
         for start in [starts[index] for cost, index in ranked[:_STARTS_TRIED] if cost < math.inf]:
             position = self._descend(start)
             found += self._finished(position, start)
@@ -203,13 +205,20 @@ class _Search:
                 break
         return position
 
-    def _finished(self, best: Array, start: Array) -> list[PidLoop]:
-        """Checked on finer angles. On those a narrow gap may be closed, so step back too."""
+    def _finished(self, best: Array, start: Array) -> Iterator[PidLoop]:
+        """Checked on finer angles. If a narrow gap is closed on those, step back to the start."""
+        expected = self.cost(best)
+        for back in _STEPS_BACK:
+            if loop := self._rounded(best + back * (start - best)):
+                yield loop
+                if self._log_iae(loop) < expected + _AS_GOOD:
+                    return
+
+    @cached_property
+    def _finer_limits(self) -> _Limits:
         rows = np.arange(len(self._angles))
         finer = np.interp(np.linspace(0, rows[-1], _FINER * rows[-1] + 1), rows, self._angles)
-        limits = _Limits(self._limited, finer, self._wanted.ms * (1 - _BETWEEN_ANGLES))
-        loops = (self._rounded(limits, best + back * (start - best)) for back in _STEPS_BACK)
-        return list(filter(None, loops))
+        return _Limits(self._limited, finer, self._wanted.ms * (1 - _BETWEEN_ANGLES))
 
     def _simplex(self, start: Array, size: float) -> Array:
         simplex = np.vstack([start, start + size * np.diag(_FIRST_STEPS[: len(start)])])
@@ -227,12 +236,12 @@ class _Search:
         )
         return np.asarray(found.x)
 
-    def _rounded(self, limits: _Limits, position: Array) -> PidLoop | None:
+    def _rounded(self, position: Array) -> PidLoop | None:
         """The gains as people write them, with `kp` still in its gap."""
         unit = self._unit(position)
         times = {key: _round(getattr(unit, key), ROUND_HALF_EVEN) for key in ("ti_s", "td_s")}
         unit = unit.model_copy(update=times)
-        if (gap := self._gap(limits, unit)) is None:
+        if (gap := self._gap(self._finer_limits, unit)) is None:
             return None
         kp = _round(gap[0] + position[1] * (gap[1] - gap[0]), ROUND_FLOOR)
         kp = max(kp, _round(gap[0], ROUND_CEILING))

@@ -63,14 +63,14 @@ class Log:
 
 
 def read_log(
-    path: Path, names: Sequence[str], form: LogOptions, optional: Sequence[str] = ()
+    path: Path, key: str, names: Sequence[str], form: LogOptions, optional: Sequence[str] = ()
 ) -> Log:
-    """The first name finds the table. The `optional` columns are read if they are there."""
+    """The column `key` finds the table. The `optional` columns are read if they are there."""
     if form.time and form.interval_s is not None:
         raise BadInputError("give --time or --interval-s, not both")
     with located(path):
         try:
-            with open_sheet(path, names[0], form.encoding, form.decimal) as sheet:
+            with open_sheet(path, key, form.encoding, form.decimal) as sheet:
                 present = [name for name in optional if sheet.column(name) is not None]
                 return _Reader(sheet, [*names, *present], form).read()
         except BadInputError as error:

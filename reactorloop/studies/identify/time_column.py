@@ -96,7 +96,9 @@ def _timestamp(text: str, day_first: bool) -> float:
     day_first = day_first and not _YEAR_FIRST.match(text)
     try:
         # A zone that is only named is the same in every row, and so cancels.
-        moment = parser.parse(text, _NO_DATE, dayfirst=day_first, tzinfos=lambda _, offset: offset)
+        moment = parser.parse(
+            text, default=_NO_DATE, dayfirst=day_first, tzinfos=lambda _, offset: offset
+        )
         return float(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
     except (ValueError, ArithmeticError):
         return math.nan
