@@ -34,7 +34,7 @@ def measurement_index(plant: Plant, name: str) -> int:
 def is_lumped(plant: Plant) -> bool:
     """Whether the state vector is the values of the signals in `states`, and nothing else."""
     x = plant.nominal_state() + plant.state_scale() / 1000
-    return list(plant.state_values(x).values()) == x.tolist()
+    return np.array_equal(list(plant.state_values(x).values()), x)
 
 
 def _require_rest(plant: Plant) -> None:

@@ -147,17 +147,15 @@ def _root(residual: Function, start: Array, scale: Array) -> tuple[Array, bool]:
     except CheckFailedError:
         if len(start) > _MOST_UNKNOWNS_FITTED:
             raise
-    fit = least_squares(
-        lambda moved: residual(start + scale * moved),
-        np.zeros_like(start),
-        method="lm",
-        max_nfev=200,
-        ftol=1e-14,
-        xtol=1e-14,
-    )
-    if not np.abs(fit.fun).max() <= 1e-11 * max(float(np.abs(fit.jac).max()), 1e-3):
+
+    def scaled(moved: Array) -> Array:
+        return residual(start + scale * moved)
+
+    fit = least_squares(scaled, 0 * start, method="lm", max_nfev=200, ftol=1e-14, xtol=1e-14)
+    slopes = jacobian(scaled, fit.x, np.ones_like(start))
+    if not np.abs(fit.fun).max() <= 1e-11 * max(float(np.abs(slopes).max()), 1e-3):
         raise CheckFailedError("the nearest point is not steady")
-    return start + scale * fit.x, bool(np.linalg.cond(fit.jac) < 1 / _SAME)
+    return start + scale * fit.x, bool(np.linalg.cond(slopes) < 1 / _SAME)
 
 
 def _is_in_range(plant: Plant, x: Array) -> bool:
@@ -205,16 +203,13 @@ def _run_to_rest(given: _Given, reason: NoLinearizationError) -> SteadyState:
         def inputs(shares: Array) -> Array:
             return given.inputs(lows + (shares - 1) * (highs - lows))
 
+        def misses(shares: Array) -> Array:
+            return given.misses(rest(inputs(shares))[1])
+
         # From 1 to 2, since the steps of the differences are relative.
         start = 1 + (u[given.free] - lows) / (highs - lows)
-        fit = least_squares(
-            lambda shares: given.misses(rest(inputs(shares))[1]),
-            start,
-            bounds=(1, 2),
-            diff_step=1e-4,
-            gtol=1e-12,
-            max_nfev=30,
-        )
+        steps = np.full_like(start, 1e-4)
+        fit = least_squares(misses, start, bounds=(1, 2), diff_step=steps, gtol=1e-12, max_nfev=30)
         if np.abs(fit.fun).max() > _SAME:
             raise CheckFailedError(
                 f"{reason}. So it was run, and no inputs within their ranges brought it to rest "
