@@ -19,10 +19,12 @@ _READ_EVERY_WALL_S = (0.01, 0.25)
 """Within these bounds, the bench reads once for each integration step of the model."""
 _LONGEST_GAP_READS = 10
 _FAREWELL_WALL_S = 2.0
+_OUR_CONTROLLER = "(reactorloop controller)"
+"""How its session shows among the emulator's writers."""
 
 
 async def check_emulator(plan: AttachPlan, url: str) -> None:
-    """Refuse an emulator of another plant. It changes nothing there."""
+    """Refuse another plant, or a controller out of reach. It changes nothing there."""
     plant = plan.plant
     folders = {
         "Measurements": plant.measurements,
@@ -37,6 +39,21 @@ async def check_emulator(plan: AttachPlan, url: str) -> None:
                     f"the emulator at {url} is not the plant of {plan.scenario.name}: "
                     f"under {folder} it has {theirs}, not {ours}"
                 )
+        _check_controller(plan, *await remote.values(ids.OWNER))
+
+
+def _check_controller(plan: AttachPlan, owner: str | None) -> str | None:
+    """Ours never reads `Sim.Setpoints`. Returns a warning if the run may go on all the same."""
+    if not (owner or "").endswith(_OUR_CONTROLLER):
+        return None
+    cause = "reactorloop's own controller holds the inputs, and takes no set-points from the plant"
+    if plan.moves_setpoints:
+        raise BadInputError(
+            f"{plan.scenario.path}: {cause}, so this scenario's would never reach it; leave out "
+            "--plant-url, and the scenario starts an emulator and a controller of its own"
+        )
+    assumed = ", ".join(f"{name} = {value:g}" for name, value in plan.setpoints.items())
+    return f"{cause}: it keeps its operator's, and errors are measured from {assumed}"
 
 
 def _listed(signals: Iterable[Signal]) -> str:
@@ -111,7 +128,7 @@ class _Run:
         return True
 
     async def _read(self) -> Truth:
-        status = (ids.RUN_ID, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED)
+        status = (ids.RUN_ID, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED, ids.OWNER)
         others = [*status, *self._measured.values(), *self._commands.values()]
         return await read_truth(self._remote, self._plan.plant, others)
 
@@ -142,6 +159,8 @@ class _Run:
     def _note_troubles(self, last: Truth, truth: Truth, longest_gap_s: float) -> None:
         if truth.others[ids.RUN_ID] != last.others[ids.RUN_ID]:
             raise CheckFailedError(f"the emulator was reset during the run, at {last.time_s:g} s")
+        if warning := _check_controller(self._plan, truth.others[ids.OWNER]):
+            self.warnings.setdefault("controller", warning)
         by = f"by {truth.time_s:g} s"
         if reason := truth.others[ids.TRIP_REASON]:
             self.warnings.setdefault("trip", f"the plant tripped {by}: {reason}")

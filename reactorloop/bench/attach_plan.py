@@ -30,6 +30,8 @@ class AttachPlan:
     setpoints: dict[str, float]
     """At the start."""
     events: tuple[Event, ...]
+    moves_setpoints: bool
+    """Away from those with which the rig starts."""
 
     @property
     def signals(self) -> dict[str, Signal]:
@@ -60,7 +62,8 @@ def make_attach_plan(scenario: Scenario) -> AttachPlan:
                 check_values("set-point", event.setpoints, accepted.values())
         setpoints = nominal_values(accepted.values()) | given.setpoints
         events = tuple(event for _, event in numbered_events(file))
-        plan = AttachPlan(scenario, plant, start, setpoints, events)
+        moves = setpoints != nominal_values(accepted.values()) or any(e.setpoints for e in events)
+        plan = AttachPlan(scenario, plant, start, setpoints, events, moves)
         for number, expected in enumerate(file.expect, 1):
             if expected.design is None:
                 with located(f"expect[{number}]"):

@@ -4,7 +4,7 @@ from controller_service.loop.commands import WrongModeError
 from controller_service.loop.loop import Loop
 from controller_service.loop.record import Scan
 from plant_emulator.process.process import Process
-from reactor_core.errors import CheckFailedError
+from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.signals import TIME_TOLERANCE_S
 from reactorloop.bench.plan import Plan
 from reactorloop.bench.scenario import Event, refused
@@ -57,6 +57,11 @@ def _disturb(process: Process, event: Event) -> None:
         process.set_parameters(event.parameters, event.ramp_s)
     if event.fault:
         process.inject(event.fault)
+    if event.reset_trip:
+        try:
+            process.reset_trip()
+        except BadInputError as error:
+            raise refused(event, error) from None
 
 
 def _command(loop: Loop, event: Event) -> None:

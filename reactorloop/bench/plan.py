@@ -87,7 +87,7 @@ class Plan:
     @property
     def plant_events(self) -> list[Event]:
         """In order of time."""
-        return [e for _, e in numbered_events(self.scenario.file) if e.parameters or e.fault]
+        return [e for _, e in numbered_events(self.scenario.file) if e.changes_plant]
 
     @property
     def samples_per_s(self) -> float:

@@ -19,6 +19,8 @@ def calls_for(events: Iterable[Event]) -> list[Call]:
             calls.append(Call(ids.RAMP_PARAMETER, (name, value, event.ramp_s)))
         if event.fault:
             calls.append(Call(ids.INJECT_FAULT, (event.fault.model_dump_json(exclude_none=True),)))
+        if event.reset_trip:
+            calls.append(Call(ids.RESET_TRIP))
     return calls
 
 

@@ -50,14 +50,19 @@ class Event(Command):
     """Of several, the one that is commanded. Set-points and outputs find theirs by name."""
     parameters: dict[str, Number] = Field(default_factory=dict)
     fault: Fault | None = None
+    reset_trip: StrictBool = False
 
     @model_validator(mode="after")
     def _does_something(self) -> Self:
         if self.ramp_s and not (self.setpoints or self.parameters):
             raise ValueError("`ramp_s` needs `setpoints` or `parameters` to ramp")
-        if not (self.command or self.parameters or self.fault):
+        if not (self.command or self.changes_plant):
             raise ValueError("this event changes nothing")
         return self
+
+    @property
+    def changes_plant(self) -> bool:
+        return bool(self.parameters or self.fault or self.reset_trip)
 
     @property
     def command(self) -> Command | None:

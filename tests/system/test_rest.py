@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from tests.support.cli import cli
 from tests.support.services import LiveRig
 from tests.support.waiting import wait_for
 
@@ -160,3 +161,18 @@ def test_a_second_controller_cannot_take_the_plant(rig, tmp_path):
         second.wait_for_state(lambda state: "refuses our writes" in (state["reason"] or ""))
         assert second.http.get("/readyz").status_code == 503
         assert rig.wait_for_samples(10)["actual_mode"] == "auto"
+
+
+def test_a_scenario_on_our_running_controller_may_disturb_it_but_gives_no_setpoints(rig, tmp_path):
+    def attach(scenario):
+        return cli("simulate", scenario, "--via", "realtime", "--plant-url", rig.plant_url)
+
+    wait_for(lambda: rig.read_plant("Watchdog.Owner")[0], lambda: "the first heartbeat")
+    (run,) = rig.read_plant("Status.RunId")
+    status, _, err = attach("vdv-isothermal/ramp")
+    assert (status, "takes no set-points from the plant" in err) == (2, True), err
+    assert rig.read_plant("Status.RunId") == [run]
+
+    (tmp_path / "calm.toml").write_text('rig = "vdv-isothermal"\nduration_s = 40')
+    status, out, err = attach(tmp_path / "calm.toml")
+    assert (status, "errors are measured from cB = 1.117" in out + err) == (0, True), out + err

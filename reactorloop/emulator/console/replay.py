@@ -7,7 +7,9 @@ from typing import Any
 
 import tomli_w
 
+from controller_service.config import load_controller_config
 from plant_emulator.journal import Intervention, RunStory
+from reactor_core.errors import BadInputError
 from reactorloop.rigs import is_shipped
 
 _HEADING = """\
@@ -27,12 +29,22 @@ def scenario_of(story: RunStory, rig: str | None, end_s: float) -> str:
         "format": 1,
         "description": "A drill from the console",
         "rig": Path(rig).name if rig and is_shipped(Path(rig)) else rig,
+        "loops": _several_loops(Path(rig)) if rig else None,
         "duration_s": math.floor(end_s) + 1,  # an event must come before the end
         **keys,
         "start": _stated(start),
         "events": _events(story.interventions),
     }
     return _HEADING + tomli_w.dumps(_stated(scenario))
+
+
+def _several_loops(rig: Path) -> list[str] | None:
+    """Or the scenario would run only the first."""
+    try:
+        names = [loop.name for loop in load_controller_config(rig).loops if not loop.plant_url]
+    except BadInputError:  # the rig has no controller, or is on another machine
+        return None
+    return names if len(names) > 1 else None
 
 
 def _stated(keys: dict[str, Any]) -> dict[str, Any]:
