@@ -1,4 +1,4 @@
-"""Follow the tutorial in Chromium and take its pictures: python -m docs.images.remake"""
+"""Follow the tutorial in Chromium and take the pictures: python -m docs.images.remake"""
 
 import io
 import re
@@ -10,7 +10,7 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 from tests.page.conftest import QUIET
-from tests.support.services import LiveRig, run_command
+from tests.support.services import LiveRig, free_port, run_command
 
 HERE = Path(__file__).parent
 SCENARIO = "my-rig/scenarios/weak-feed.toml"
@@ -43,6 +43,20 @@ def operate(page, rig):
     expect(page.locator("#status")).to_contain_text("No alarms")
 
 
+def drill(page, rig):
+    """A sensor that reads high, as docs/console.md has it."""
+    rig.start_console(port=(port := free_port()))
+    page.goto(f"http://127.0.0.1:{port}/")
+    page.locator("#trend-length").select_option(label="1 min")
+    page.get_by_role("button", name="New run").click()
+    rig.wait_for_state(lambda state: 200 < (state["time_s"] or 0) < 300)
+    page.get_by_label("Kind", exact=True).select_option("bias")
+    page.get_by_label("offset").fill("0.05")
+    page.get_by_role("button", name="Inject").click()
+    rig.wait_for_state(lambda state: state["time_s"] > 570)
+    save("console.png", page.screenshot())
+
+
 def compare(page, folder):
     def run(*arguments):
         run_command(*arguments, cwd=folder).check_returncode()
@@ -65,4 +79,6 @@ if __name__ == "__main__":
         with LiveRig(Path(folder)) as rig:
             rig.up()
             operate(page, rig)
+            rig.put("setpoints", {"cB": 1.117})
+            drill(page, rig)
         compare(page, Path(folder))

@@ -128,8 +128,9 @@ class _Run:
         return True
 
     async def _read(self) -> Truth:
-        status = (ids.RUN_ID, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED, ids.OWNER)
-        others = [*status, *self._measured.values(), *self._commands.values()]
+        status = (ids.RUN_ID, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED)
+        writers = (ids.OWNER, ids.LAST_WRITER)
+        others = [*status, *writers, *self._measured.values(), *self._commands.values()]
         return await read_truth(self._remote, self._plan.plant, others)
 
     async def _take(self, truth: Truth) -> None:
@@ -166,12 +167,7 @@ class _Run:
             self.warnings.setdefault("trip", f"the plant tripped {by}: {reason}")
         if truth.others[ids.WATCHDOG_TRIPPED]:
             self.warnings.setdefault("watchdog", f"the watchdog tripped {by}")
-        else:
-            # Every accepted write gets a new timestamp, even one of the same value.
-            self.was_driven |= any(
-                truth.others[tag].SourceTimestamp != last.others[tag].SourceTimestamp
-                for tag in self._commands.values()
-            )
+        self.was_driven = bool(truth.others[ids.LAST_WRITER])
         if truth.lag_wall_s > _READ_EVERY_WALL_S[1]:
             self.warnings.setdefault("lag", f"the speed was not kept: the emulator lagged {by}")
         if (gap_s := truth.time_s - last.time_s) > longest_gap_s:
