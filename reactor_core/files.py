@@ -106,6 +106,9 @@ def describe_problem(problem: Mapping[str, Any]) -> str:
         message = problem["msg"].removeprefix("Value error, ")
     elif problem["type"] == "tuple_type" and isinstance(problem["input"], dict):
         message = "should be a list, not a table; in TOML, a list's tables have [[double brackets]]"
+    elif problem["type"] == "too_long":
+        sizes = problem["ctx"]
+        message = f"may have at most {sizes['max_length']} entries, not {sizes['actual_length']}"
     elif shape := _SHAPES.get(problem["type"]):
         message = f"should be {shape}, not {quote(problem['input'])}"
     else:

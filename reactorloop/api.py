@@ -5,7 +5,7 @@ from typing import Any
 
 from controller_service.design import Design, Specification
 from controller_service.designs import loading, synthesis
-from reactor_core.errors import located
+from reactor_core.errors import CheckFailedError, located
 from reactor_core.files import load_toml, parse
 from reactorloop.bench.jobs import RunOptions, prepare
 from reactorloop.bench.result import Result
@@ -27,8 +27,12 @@ def verify(design: str | Path | Design, rig: str | Path | None = None) -> dict[s
     A `Design` has no folder, so one with the user's own plant or law needs its `rig`.
     """
     if isinstance(design, Design):
-        return loading.build_law(design, None if rig is None else find_rig(rig)).findings
-    return loading.load_design(find_file(design, "design", ".json")).findings
+        loaded = loading.build_law(design, None if rig is None else find_rig(rig))
+    else:
+        loaded = loading.load_design(find_file(design, "design", ".json"))
+    if edit := loading.model_edit(loaded.design, loaded.law.model):
+        raise CheckFailedError(f"{edit}; synthesize it again")
+    return loaded.findings
 
 
 def synthesize(specification: str | Path, /, **changes: Any) -> Design:

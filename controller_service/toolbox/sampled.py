@@ -289,27 +289,42 @@ def check_local_stability(
 
     The controller's inputs are ordered as `design.needed_measurements`.
     """
-    radii, sensitivity = [], 0.0
+    found: list[Findings] = []
     analysed: Discrete | None = None
     for setpoints, point in operating_points(design, model):
         where = ", ".join(f"{name} = {value:g}" for name, value in setpoints.items())
         controller = controller_at(point)
-        is_known = model.is_linear and analysed and all(map(np.array_equal, analysed, controller))
-        for delay_s in [] if is_known else covered_delays_s(design):
-            plant = sample_with_delays(
-                model, point, design.needed_measurements, design.sample_time_s, delay_s
-            )
-            is_stable, radius = stability(plant, controller)
-            if not is_stable:
-                raise CheckFailedError(_instability(design, where, delay_s, radius))
-            radii.append(radius)
-            if delay_s in (0, design.extra_delay_s):
-                sensitivity = max(sensitivity, peak_sensitivity(plant, controller))
+        if not (model.is_linear and analysed and all(map(np.array_equal, analysed, controller))):
+            found.append(check_covered_delays(design, model, point, controller, where))
         analysed = controller
         _require_reachable(design, point, where)
+    return worst_of(found)
+
+
+def check_covered_delays(
+    design: DesignHeader, model: Plant, point: OperatingPoint, controller: Discrete, where: str
+) -> Findings:
+    """Require a stable loop at one operating point, which `where` names."""
+    radii, peaks = [], []
+    for delay_s in covered_delays_s(design):
+        plant = sample_with_delays(
+            model, point, design.needed_measurements, design.sample_time_s, delay_s
+        )
+        is_stable, radius = stability(plant, controller)
+        if not is_stable:
+            raise CheckFailedError(_instability(design, where, delay_s, radius))
+        radii.append(radius)
+        if delay_s in (0, design.extra_delay_s):
+            peaks.append(peak_sensitivity(plant, controller))
     findings = {} if None in radii else {"spectral_radius": max(r or 0.0 for r in radii)}
-    findings["peak_sensitivity"] = sensitivity
+    findings["peak_sensitivity"] = max(peaks)
     return findings | ({COVERED_DELAY: design.allowed_delay_s} if design.extra_delay_s else {})
+
+
+def worst_of(found: Sequence[Findings]) -> Findings:
+    """The largest value of each figure that all of them have."""
+    shared = [name for name in found[0] if all(name in findings for findings in found)]
+    return {name: max(findings[name] for findings in found) for name in shared}
 
 
 def operating_points(

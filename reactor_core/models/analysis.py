@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reactor_core.errors import CheckFailedError, NoLinearizationError, located
+from reactor_core.errors import BadInputError, CheckFailedError, NoLinearizationError, located
 from reactor_core.numerics import Array, Function, find_root, solve_affine
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
@@ -78,8 +78,20 @@ def require_no_dead_time(longest_s: float) -> None:
         )
 
 
+def require_named_states(plant: Plant) -> None:
+    """For methods that work on the state vector, entry by entry."""
+    require_no_dead_time(max(dead_times_s(plant).values(), default=0.0))
+    if not is_lumped(plant):
+        raise BadInputError(
+            "this law needs a lumped model, with a signal for every state; design on a Python "
+            'class that has them, or use law = "pid"'
+        )
+
+
 def dead_times_s(plant: Plant) -> dict[tuple[str, str], float]:
     """The longest from each input to each measurement, where it is above zero."""
+    if type(plant).linearization is Plant.linearization:  # it has none, so spare its equations
+        return {}
     try:
         linear = plant.linearization(plant.nominal_state(), plant.nominal_input())
     except NoLinearizationError:

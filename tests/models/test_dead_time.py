@@ -142,6 +142,8 @@ def test_an_edited_model_file_is_noticed(rig):
     edit(model, "gain = 0.8", "gain = 0.9")
     assert "models/exchanger.toml has changed" in failures(rig)[0]
     assert cli("verify", design).status == 1
+    with pytest.raises(CheckFailedError, match="has changed"):
+        reactorloop.verify(design)
     assert "has changed" in cli("simulate", rig / "scenarios/load.toml").err
 
     edit(model, "gain = 0.9", "gain = 9")
@@ -154,3 +156,18 @@ def test_a_certificate_that_ignores_a_stated_delay_is_refused(tmp_path):
     (tmp_path / "d.json").write_text(json.dumps(design | {"extra_delay_s": 5}))
     with pytest.raises(CheckFailedError, match="cannot allow for a dead time; remove"):
         reactorloop.verify(tmp_path / "d.json")
+
+
+@pytest.mark.parametrize(
+    "law", ["takagi_sugeno", "sliding_mode", pytest.param("robust_pi", marks=pytest.mark.reference)]
+)
+def test_a_law_that_cannot_allow_for_a_dead_time_says_what_can(law):
+    specification = ROOT / "examples/own-model/designs/pi.toml"
+    with pytest.raises(CheckFailedError, match=r'dead time of 12.5 s.*use law = "pid"'):
+        reactorloop.synthesize(specification, law=law, synthesis={})
+
+
+def test_a_robust_pi_is_checked_at_the_delay_that_it_states():
+    design = reactorloop.load_design("exothermic/robust-pi")
+    with pytest.raises(CheckFailedError, match=r"unstable at the vertex .* further delay"):
+        reactorloop.verify(design.model_copy(update={"extra_delay_s": 3000}))

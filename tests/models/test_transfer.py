@@ -130,6 +130,7 @@ def test_a_model_that_is_written_out_reads_back(tmp_path):
         ({"gain": 1, "to": "u"}, r"paths\[1\].to: unknown measurement 'u'"),
         ({"gain": 1, "delay_s": 1e9}, "past the limit of 86400 s"),
         ({"gain": 1, "delay_s": -1}, "delay_s: should be greater than or equal to 0"),
+        ({"gain": 1, "lags_s": [1] * 11}, "lags_s: may have at most 10 entries, not 11"),
         ({"lags_s": [1]}, "needs a `gain`"),
         ({"gain": 1, "numerator": [1], "denominator": [1]}, "not both"),
         ({"numerator": [1], "denominator": [0]}, "neither may be zero"),

@@ -5,16 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
+from controller_service.design import DesignHeader
 from controller_service.law import Findings
 from controller_service.laws.robust_pi.gains import PolytopeEvidence, Requirements
 from controller_service.laws.robust_pi.polytope import Polytope, Vertex
 from controller_service.toolbox.matrices import decay_rate, positive_definite
 from controller_service.toolbox.sampled import (
     Discrete,
+    check_covered_delays,
     delay_input,
-    peak_sensitivity,
     sample_plant,
     spectral_radius,
+    worst_of,
 )
 from reactor_core.errors import CheckFailedError
 from reactor_core.numerics import Array
@@ -54,10 +56,9 @@ def check_lyapunov(polytope: Polytope, F: Array, evidence: PolytopeEvidence) -> 
     return {"decay_rate": decay_rate("P", evidence.P, loops, "these gains")}
 
 
-def check_sampling(
-    polytope: Polytope, F: Array, controlled: Sequence[str], sample_time_s: float
-) -> Findings:
-    """Every vertex is stable at this sample time, with and without one sample of delay."""
+def check_sampling(polytope: Polytope, F: Array, design: DesignHeader) -> Findings:
+    """Every vertex is stable at the design's sample time, with each delay that it covers."""
+    controlled, sample_time_s = [*design.setpoints], design.sample_time_s
     radius = max(_sampled_radius(polytope, F, controlled, sample_time_s, delay) for delay in (0, 1))
     if not radius < 1:
         longest_s = longest_sample_time_s(polytope, F, controlled, sample_time_s, delay=1)
@@ -65,9 +66,12 @@ def check_sampling(
             f"sample_time_s = {sample_time_s:g} is too long for these gains: with one sample of "
             f"delay, the loop is stable only up to {longest_s:.3g} s"
         )
-    controller, plants = _sampled(polytope, F, controlled, sample_time_s)
-    sensitivity = max(peak_sensitivity(plant, controller) for plant in plants)
-    return {"spectral_radius": radius, "peak_sensitivity": sensitivity}
+    controller, _ = _sampled(polytope, F, controlled, sample_time_s)
+    found = [
+        check_covered_delays(design, v.plant, v.point, controller, f"the vertex {v.name}")
+        for v in polytope.vertices
+    ]
+    return worst_of(found)
 
 
 def check_cost(polytope: Polytope, F: Array, evidence: PolytopeEvidence) -> Findings:

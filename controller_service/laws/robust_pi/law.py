@@ -55,7 +55,7 @@ class RobustPi(Law[RobustPiGains, State]):
         return (
             certificate.check_stability(polytope, F)
             | certificate.check_lyapunov(polytope, F, evidence)
-            | certificate.check_sampling(polytope, F, [*design.setpoints], design.sample_time_s)
+            | certificate.check_sampling(polytope, F, design)
             | certificate.check_cost(polytope, F, evidence)
         )
 

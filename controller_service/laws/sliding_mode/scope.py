@@ -8,9 +8,9 @@ from controller_service.design import DesignHeader
 from reactor_core.errors import BadInputError, advising
 from reactor_core.models.analysis import (
     OperatingPoint,
-    is_lumped,
     linearize,
     measurement_index,
+    require_named_states,
     steady_state,
 )
 from reactor_core.numerics import Array
@@ -44,10 +44,7 @@ def find_scope(design: DesignHeader, model: Plant, reference_input: float | None
             f"not {len(model.inputs)} and {len(design.setpoints)}; choose another law"
         )
     states = tuple(signal.name for signal in model.states)
-    if not is_lumped(model):
-        raise BadInputError(
-            "sliding mode needs a lumped model, with a signal for every state; design on one"
-        )
+    require_named_states(model)
     (measurement,), ((output, limits),) = design.setpoints, design.outputs.items()
     u = model.nominal_input() if reference_input is None else np.array([reference_input])
     if not limits[0] <= u[0] <= limits[1]:

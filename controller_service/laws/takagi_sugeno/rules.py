@@ -15,10 +15,10 @@ from controller_service.laws.takagi_sugeno.schedule import GainSchedule
 from reactor_core.errors import BadInputError, CheckFailedError, located, require_known
 from reactor_core.models.analysis import (
     OperatingPoint,
-    is_lumped,
     linearize,
     measurement_index,
     operating_point,
+    require_named_states,
 )
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
@@ -35,10 +35,7 @@ def require_single_loop(design: DesignHeader, model: Plant) -> None:
         raise BadInputError(
             "this law takes one entry in setpoints, one in outputs and none in measurements"
         )
-    if not is_lumped(model):
-        raise BadInputError(
-            "this law needs a model whose states are single numbers; design on a lumped `model`"
-        )
+    require_named_states(model)
 
 
 class RuleModel(ABC):

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, convolution_matrix
 
-from reactor_core.models.transfer.schema import TransferPath
+from reactor_core.errors import BadInputError
+from reactor_core.models.transfer.schema import MAX_ORDER, TransferPath
 from reactor_core.numerics import Array
 
 _SAME_POLE = 1e-6
@@ -68,6 +69,11 @@ def _lasting_poles(paths: Sequence[TransferPath]) -> list[complex]:
     found: list[complex] = []
     for path in paths:
         found += _without([pole for pole in path.poles() if not _is_stable(pole)], found)
+    if len(found) > MAX_ORDER:
+        raise BadInputError(
+            f"the paths to {paths[0].to} have {len(found)} different integrators and poles that "
+            f"are not stable, and the limit is {MAX_ORDER}"
+        )
     return found
 
 

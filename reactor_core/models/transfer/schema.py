@@ -14,7 +14,8 @@ from reactor_core.numerics import Array
 
 MAX_DELAY_S = 86_400
 MAX_ORDER = 10
-MAX_PATHS = 400
+MAX_PATHS = 1000
+MAX_POLES = 2000
 TIME_CONSTANTS_S = (1e-6, 1e9)
 """The shortest and the longest."""
 _LARGEST_GAIN = 1e30
@@ -99,6 +100,8 @@ class TransferModel(ModelFile):
     def _paths_join_its_signals(self) -> Self:
         if not self.paths:
             raise BadInputError("paths: needs at least one")
+        if (poles := sum(len(path.poles()) for path in self.paths)) > MAX_POLES:
+            raise BadInputError(f"paths: they have {poles} poles, and the limit is {MAX_POLES}")
         sources = [*self.inputs, *self.disturbances]
         for number, path in enumerate(self.paths, start=1):
             with located(f"paths[{number}].from"):
