@@ -88,14 +88,12 @@ def run(quick: bool) -> list[Figure]:
         began_s, began_wall_s = rig.state()["time_s"], time.monotonic()
         time.sleep(2 if quick else 60)
         plant_s, wall_s = rig.state()["time_s"] - began_s, time.monotonic() - began_wall_s
-        cost_ms = {part: 1e3 * (cpu_s(parts[part]) - before[part]) / plant_s for part in parts}
         cycles, missed = tally.read()
+        # By samples taken and not by plant time, or each one missed would flatter the figure.
+        cost_ms = {part: 1e3 * (cpu_s(parts[part]) - before[part]) / cycles for part in parts}
     budget = Target("<", 1e3 / SPEED)
     return [
         Figure("speed", plant_s / wall_s, "×", Target("≥", 0.99 * SPEED), f"{plant_s:.0f} s"),
         missed_samples(cycles, missed),
-        *(
-            Figure(f"CPU of {part}", ms, "ms", budget, "a plant second")
-            for part, ms in cost_ms.items()
-        ),
+        *(Figure(f"CPU of {part}", ms, "ms", budget, "a sample") for part, ms in cost_ms.items()),
     ]
