@@ -181,9 +181,8 @@ class _Bridge:
         pacer = Pacer(self._tags.period_wall_s, time.monotonic())
         while not stopping.done():
             delivery = await self._to_plc()
-            await asyncio.wait(
-                [stopping], timeout=pacer.deadline + pacer.period / 2 - time.monotonic()
-            )
+            halfway = pacer.deadline + pacer.period / 2
+            await asyncio.wait([stopping], timeout=halfway - time.monotonic())
             is_whole = delivery and (not self._tags.inputs or await self._to_plant(delivery))
             now = time.monotonic()
             latency_wall_s = now - delivery.asked_at if delivery and is_whole else None
@@ -208,12 +207,13 @@ class _Bridge:
         steady = {name: is_valid for name, is_valid in valid.items() if name not in rising}
         await self._plc.write(self._flags(falling))
         is_accepted = await self._plc.write(self._values(good) | self._flags(steady))
-        if is_accepted := is_accepted and await self._plc.write(self._flags(rising)):
+        if is_accepted and await self._plc.write(self._flags(rising)):
             self._shown_valid = valid
-        else:  # the PLC may be left with an old value
-            await self._plc.write(self._flags(dict.fromkeys(valid, False)))
-            self._shown_valid = {}
-        return is_accepted
+            return True
+        # The PLC may be left with an old value.
+        await self._plc.write(self._flags(dict.fromkeys(valid, False)))
+        self._shown_valid = {}
+        return False
 
     def _values(self, good: Mapping[Address, float]) -> dict[Address, float]:
         tags = self._tags
@@ -244,12 +244,11 @@ class _Bridge:
             if (number := _number(raw)) is None:
                 is_good = raw.quality is Quality.GOOD
                 troubles.append(f"{name} is {'no finite number' if is_good else raw.status}")
-            elif (
-                abs((value := tag.from_raw(number)) - signal.clip(value)) > _ROUNDING * signal.span
-            ):
+                continue
+            value = tag.from_raw(number)
+            if abs(value - signal.clip(value)) > _ROUNDING * signal.span:
                 troubles.append(f"{name} is outside {signal.low:g} to {signal.high:g}")
-            else:
-                values[_on_plant(ids.command(name))] = signal.clip(value)
+            values[_on_plant(ids.command(name))] = signal.clip(value)
         reasons = ", ".join(troubles)
         self._bad_inputs.note(reasons and f"The PLC's outputs are not passed on: {reasons}")
         heartbeat = {_on_plant(ids.HEARTBEAT): answered.time_s}
