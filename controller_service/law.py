@@ -5,9 +5,9 @@ simply not kept. They read no clock, and know nothing of modes or of bad measure
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from controller_service.design import Design
 from reactor_core.errors import (
@@ -53,12 +53,28 @@ class Sample:
     """
     largest_moves: Values = field(default_factory=dict)
     """How far each output with a rate limit may move. A law that asks more is started afresh."""
+    handover: object = field(default=None, compare=False)
+    """A copy of what the law's own observer hands over. No one else sees it."""
 
     def reachable(self, output: str, value: float) -> float:
         """The nearest to `value` that the output's rate limit allows in this step."""
         if (move := self.largest_moves.get(output)) is None:
             return value
         return min(max(value, self.outputs[output] - move), self.outputs[output] + move)
+
+
+class Course(NamedTuple):
+    """The future of one signal."""
+
+    ahead_s: Sequence[float]
+    values: Sequence[float]
+
+
+class Prediction(NamedTuple):
+    """What a law expects. Each value of an output is held until the next."""
+
+    measurements: Mapping[str, Course]
+    outputs: Mapping[str, Course]
 
 
 class Observer(ABC, Generic[StateT]):
@@ -76,6 +92,10 @@ class Observer(ABC, Generic[StateT]):
 
     @abstractmethod
     def estimates(self, state: StateT) -> Values: ...
+
+    def handover(self, state: StateT) -> object:
+        """For a law that needs more than named numbers: any part of the state, or all of it."""
+        return None
 
     def is_warm(self, state: StateT) -> bool:
         """Whether a law may act on the estimates. Until then the loop holds its outputs."""
@@ -143,6 +163,10 @@ class Law(ABC, Generic[GainsT, StateT]):
     def inner_setpoints(self, state: StateT) -> Values:
         """The inner set-points in effect, for display."""
         return {}
+
+    def prediction(self, state: StateT) -> Prediction | None:
+        """The plan behind the step that gave this state, for display."""
+        return None
 
     def learned_gains(self, state: StateT) -> GainsT | None:
         """The gains as learning has left them, if it has changed any. The loop stores them."""

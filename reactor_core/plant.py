@@ -1,7 +1,7 @@
 """What a reactor model is: parameters, signals and a right-hand side."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -60,6 +60,9 @@ class Plant(Schema):
     measurements: ClassVar[tuple[Signal, ...]]
     profiles: ClassVar[tuple[Signal, ...]] = ()
     """Quantities that vary along a distributed plant."""
+    bandwidth: ClassVar[int | None] = None
+    """Declares that entry i of `rhs` depends only on the states within this many places of i, and
+    that `rhs` takes many points at once, along a last axis. A long model is then predicted fast."""
     is_linear: ClassVar[bool] = False
     """Whether one linearization holds everywhere, which spares analysis its grids."""
     has_steady_state: ClassVar[bool] = True
@@ -88,6 +91,10 @@ class Plant(Schema):
         """A fresh run from the state `x`, with `u` as its first input. Runs share nothing."""
         return Simulation(self, x)
 
+    def has_hidden_state(self) -> bool:
+        """If so, its future does not follow from `x` and `rhs` alone."""
+        return type(self).simulation is not Plant.simulation
+
     def linearization(self, x: Array, u: Array) -> Linearization:
         """With its dead times. A plant that has none to give raises `NoLinearizationError`."""
         scale, spans = self.state_scale(), np.array([signal.span for signal in self.inputs])
@@ -100,6 +107,17 @@ class Plant(Schema):
             delays_s=(0.0,) * len(u),
             time_unit_s=self.time_unit_s,
         )
+
+    def measured_disturbances(self) -> tuple[str, ...]:
+        """The measurements that read a parameter: here, those that are named like one."""
+        parameters = {signal.name for signal in self.parameter_signals()}
+        return tuple(signal.name for signal in self.measurements if signal.name in parameters)
+
+    def feedforward_linearization(self, measured: Sequence[str]) -> Linearization:
+        """At the nominal point, with these measured disturbances as sources after the inputs."""
+        if measured:
+            raise BadInputError(f"this model cannot say how {measured[0]} acts on the plant")
+        return self.linearization(self.nominal_state(), self.nominal_input())
 
     def nominal_state(self) -> Array:
         return np.array([signal.nominal for signal in self.states], dtype=np.float64)

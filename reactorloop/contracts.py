@@ -20,7 +20,7 @@ from reactor_core.files import files_by_name
 from reactor_core.models.analysis import dead_times_s, input_scale
 from reactor_core.models.trimming import trim
 from reactor_core.plant import Plant, Simulation
-from reactor_core.signals import TIME_TOLERANCE_S, Values, nominal_values
+from reactor_core.signals import TIME_TOLERANCE_S, nominal_values
 from reactorloop.bench.plan import check_loop_fits, make_plan
 from reactorloop.bench.scenario import load_scenario
 from reactorloop.design_choice import edited_model, is_made_from
@@ -30,6 +30,8 @@ _STEADY_DRIFT = 1e-6
 _STEP_ERROR = 1e-4
 _BUMP = 1e-3
 """In spans of an output."""
+_STILL = 1e-5
+"""A relative change in one step."""
 _PATIENCE_SAMPLES = 1500
 _SHORT_SATURATION, _LONG_SATURATION = 100, 1000
 
@@ -117,10 +119,11 @@ def _sample_at_rest(law: AnyLaw, loop: LoopSetup) -> Sample:
     setpoints = nominal_values(loop.setpoints.values())
     outputs = {name: law.limit(name, signal.nominal) for name, signal in loop.outputs.items()}
     measurements |= setpoints
-    estimates: Values = {}
-    if law.observer is not None:
-        estimates = law.observer.estimates(law.observer.start(measurements, outputs, {}))
-    return Sample(setpoints, measurements, estimates, outputs, law.options())
+    sample = Sample(setpoints, measurements, {}, outputs, law.options())
+    if (observer := law.observer) is None:
+        return sample
+    state = observer.start(measurements, outputs, {})
+    return replace(sample, estimates=observer.estimates(state), handover=observer.handover(state))
 
 
 def _off_target(sample: Sample, name: str, loop: LoopSetup, fraction: float) -> Sample:
@@ -163,24 +166,46 @@ def leaves_saturation(law: AnyLaw, loop: LoopSetup) -> None:
     """The way back from a limit must not grow with the time spent on it."""
     for setpoint in loop.setpoints:
         for push in (2.0, -2.0):
-            sample = _off_target(_sample_at_rest(law, loop), setpoint, loop, push)
-            state, held_for, recoveries = law.start(sample), 0, []
-            for _ in range(_PATIENCE_SAMPLES + _LONG_SATURATION):
-                state, sample = _step(law, state, sample)
-                held_for = held_for + 1 if _on_a_limit(law, sample) else 0
-                if held_for in (_SHORT_SATURATION, _LONG_SATURATION):
-                    reverse = _off_target(sample, setpoint, loop, -push)
-                    recoveries.append(_samples_to_leave(law, state, reverse))
-                if held_for == _LONG_SATURATION:
-                    *_, short, long = recoveries
-                    # An inner measurement that is held still can pin even a fresh law to a limit.
-                    is_pinned = _samples_to_leave(law, law.start(reverse), reverse) == long
-                    _require(
-                        (long < _PATIENCE_SAMPLES or is_pinned) and long <= 2 * short + 10,
-                        f"it winds up: {short} samples to leave a limit after "
-                        f"{_SHORT_SATURATION} on it, and {long} after {_LONG_SATURATION}",
-                    )
-                    break
+            _push_and_reverse(law, loop, setpoint, push)
+
+
+def _push_and_reverse(law: AnyLaw, loop: LoopSetup, setpoint: str, push: float) -> None:
+    sample = _off_target(_sample_at_rest(law, loop), setpoint, loop, push)
+    state, held_for, short = law.start(sample), 0, 0
+
+    for _ in range(_PATIENCE_SAMPLES + _LONG_SATURATION):
+        before = state, tuple(sample.outputs.values())
+        state, sample = _step(law, state, sample)
+        held_for = held_for + 1 if _on_a_limit(law, sample) else 0
+        # Once nothing changes any more, further samples would tell nothing new.
+        is_still = _is_same(before, (state, tuple(sample.outputs.values())))
+        if is_still and not held_for:
+            return
+        if held_for == _SHORT_SATURATION or (is_still and held_for < _SHORT_SATURATION):
+            short = _samples_to_leave(law, state, _off_target(sample, setpoint, loop, -push))
+        if held_for == _LONG_SATURATION or is_still:
+            reverse = _off_target(sample, setpoint, loop, -push)
+            long = _samples_to_leave(law, state, reverse)
+            # An inner measurement that is held still can pin even a fresh law to a limit.
+            is_pinned = _samples_to_leave(law, law.start(reverse), reverse) == long
+            _require(
+                (long < _PATIENCE_SAMPLES or is_pinned) and long <= 2 * short + 10,
+                f"it winds up: {short} samples to leave a limit after "
+                f"{_SHORT_SATURATION} on it, and {long} after {_LONG_SATURATION}",
+            )
+            return
+
+
+def _is_same(before: object, after: object) -> bool:
+    """Of numbers, arrays and tuples of these. Any other state is taken to have changed."""
+    if isinstance(before, tuple) and isinstance(after, tuple):
+        return len(before) == len(after) and all(map(_is_same, before, after))
+    if isinstance(before, np.ndarray) and isinstance(after, np.ndarray):
+        still = _STILL * np.abs(before).max(initial=0)
+        return before.shape == after.shape and np.allclose(before, after, 0, still)
+    if isinstance(before, int | float) and isinstance(after, int | float):
+        return abs(after - before) <= _STILL * abs(before)
+    return False
 
 
 def _on_a_limit(law: AnyLaw, sample: Sample) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """A law and its observer with their states: entered without a bump, and never trusted."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -149,6 +150,10 @@ class Estimation:
             self._is_running = False
             self.failure = describe_failure(error)
             self.is_suspended = isinstance(error, LawTimeoutError)
+
+    def handover(self) -> object:
+        """A copy, so that the law cannot change the observer's state."""
+        return copy.deepcopy(self._observer.handover(self._state))
 
     def shown(self, good: Values) -> Values:
         """A sensor can fail between two updates."""

@@ -395,6 +395,8 @@ class Loop:
             largest_moves=dict(moves),
         )
         try:
+            if estimation:
+                sample = replace(sample, handover=estimation.handover())
             demands = self._law.step(sample, self._start is not None and self._start.nominal_law)
         except Exception as error:  # a user's law may raise anything
             return Mode.FAILSAFE, self._latch(f"the law failed: {describe_failure(error)}")

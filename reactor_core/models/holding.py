@@ -1,7 +1,7 @@
 """A plant as one of several loops sees it: its own inputs move, and the others are held."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -37,6 +37,7 @@ def _held_class(whole: type[Plant], inputs: tuple[Signal, ...]) -> type[Plant]:
 
 class _HeldPlant(Plant):
     whole_class: ClassVar[type[Plant]]
+    bandwidth = None  # `whole_input` takes one point at a time
 
     @functools.cached_property
     def whole_plant(self) -> Plant:
@@ -64,12 +65,23 @@ class _HeldPlant(Plant):
         return _HeldSimulation(self, self.whole_plant.simulation(x, self.whole_input(u)))
 
     def linearization(self, x: Array, u: Array) -> Linearization:
-        whole = self.whole_plant.linearization(x, self.whole_input(u))
-        kept = np.flatnonzero(np.isin(whole.sources, self._driven)).tolist()
+        return self._only(self._driven, self.whole_plant.linearization(x, self.whole_input(u)))
+
+    def feedforward_linearization(self, measured: Sequence[str]) -> Linearization:
+        whole = self.whole_plant
+        after_inputs = range(len(whole.inputs), len(whole.inputs) + len(measured))
+        return self._only([*self._driven, *after_inputs], whole.feedforward_linearization(measured))
+
+    def has_hidden_state(self) -> bool:
+        return self.whole_plant.has_hidden_state()
+
+    @staticmethod
+    def _only(sources: list[int], whole: Linearization) -> Linearization:
+        kept = np.flatnonzero(np.isin(whole.sources, sources)).tolist()
         return whole._replace(
             B=whole.B[:, kept],
             D=whole.D[:, kept],
-            sources=tuple(self._driven.index(whole.sources[j]) for j in kept),
+            sources=tuple(sources.index(whole.sources[j]) for j in kept),
             delays_s=tuple(whole.delays_s[j] for j in kept),
         )
 

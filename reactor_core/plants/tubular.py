@@ -71,6 +71,7 @@ class TubularReactor(Plant):
     """Five balances by the method of lines, with first-order upwind differences."""
 
     max_step_s = 0.05
+    bandwidth = _FIELDS
     states = (_CA, _CB, _TR, _TW, _TC, _TR_MAX)
     profiles = _PROFILES
     inputs = (Signal("qc", "m³/s", 0.02, 0.70, 0.2768, "Flow of the coolant"),)

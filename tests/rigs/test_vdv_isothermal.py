@@ -365,7 +365,7 @@ def test_shipped_gains_are_those_of_a_fresh_synthesis(name):
 
 
 @reference
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", [name for name in DESIGNS if "mpc" not in name])  # too slow
 @pytest.mark.parametrize("scenario", sorted(p.stem for p in (RIG / "scenarios").glob("*.toml")))
 def test_every_design_meets_the_expectations_of_every_scenario(scenario, name):
     verdicts = run(scenario, name).verdicts

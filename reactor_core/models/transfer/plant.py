@@ -4,7 +4,7 @@ The state vector is `z` of the realization, then what is arriving at the end of 
 """
 
 import heapq
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -112,12 +112,35 @@ class TransferPlant(FilePlant):
 
     def linearization(self, x: Array, u: Array) -> Linearization:
         """Of the paths from the inputs, in states of its own."""
+        return self.feedforward_linearization(())
+
+    def measured_disturbances(self) -> tuple[str, ...]:
+        """Those with a single path: a plain gain on a disturbance."""
+        return tuple(self._sensors())
+
+    def feedforward_linearization(self, measured: Sequence[str]) -> Linearization:
         model = self.model_file
-        kept = [j for j, path in enumerate(model.paths) if path.source in model.inputs]
-        A, B, C, D, _ = realize([model.paths[j] for j in kept], list(model.measurements))
-        gains, sources = self._gains[kept], self._equations.sources[kept].tolist()
-        delays_s = self._delays_s[kept].tolist()
+        known = {name: (number, 1.0) for number, name in enumerate(model.inputs)}
+        for number, name in enumerate(measured, len(model.inputs)):
+            source, gain = self._sensors()[name]
+            known.setdefault(source, (number, gain))
+        kept = [j for j, path in enumerate(model.paths) if path.source in known]
+        paths = [model.paths[j] for j in kept]
+        A, B, C, D, _ = realize(paths, list(model.measurements))
+        gains = self._gains[kept] / [known[path.source][1] for path in paths]
+        sources, delays_s = (known[path.source][0] for path in paths), self._delays_s[kept].tolist()
         return Linearization(A, B * gains, C, D * gains, tuple(sources), tuple(delays_s))
+
+    def _sensors(self) -> dict[str, tuple[str, float]]:
+        """For each measured disturbance, the disturbance and the gain on it."""
+        model, D = self.model_file, self._equations.system.D
+        ends = [path.to for path in model.paths]
+        return {
+            path.to: (path.source, float(gain))
+            for path, gain in zip(model.paths, self._gains * D.sum(axis=0), strict=True)
+            if path.source in model.disturbances and ends.count(path.to) == 1
+            if gain and not (path.poles() or path.delay_s)
+        }
 
     def nominal_state(self) -> Array:
         return np.zeros(self._equations.readout.shape[1])

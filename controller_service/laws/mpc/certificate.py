@@ -1,0 +1,135 @@
+"""Local stability of the sampled loop of plant, filter and law.
+
+At rest, with no error and no limit active, the plan drops out to first order. The law is then a
+linear gain on the estimate and the history, and the filter has its stationary gain.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from controller_service.design import DesignHeader
+from controller_service.law import Findings
+from controller_service.laws.mpc.equations import newton
+from controller_service.laws.mpc.kalman import KalmanFilter, with_held_disturbances
+from controller_service.laws.mpc.linear import LinearModel
+from controller_service.laws.mpc.model import PredictionModel, spare_directions
+from controller_service.laws.mpc.nonlinear import NonlinearModel
+from controller_service.laws.mpc.planner import Planner
+from reactor_core.errors import CheckFailedError
+from reactor_core.numerics import Array
+
+_POINTS_PER_RANGE = 3
+_MOST_RANGES = 3
+"""With more set-points than this, one is varied at a time."""
+_LARGEST_SWEPT = 100
+"""A model with more states is checked at its nominal point alone, and without Ms."""
+_ANGLES = np.geomspace(1e-5, np.pi, 300)
+_MARGIN = 1e-9
+
+
+def check_rest(
+    design: DesignHeader, model: PredictionModel, kalman: KalmanFilter, planner: Planner
+) -> Findings:
+    radii, peaks = [], []
+    for where, local in local_models(design, model):
+        loop = _LocalLoop(local, kalman, planner)
+        radii.append(loop.spectral_radius())
+        if not radii[-1] < 1 - _MARGIN:
+            raise CheckFailedError(
+                f"the loop sampled every {design.sample_time_s:g} s is unstable at {where}: "
+                f"its spectral radius is {radii[-1]:.6g}"
+            )
+        if len(local.system.A) <= _LARGEST_SWEPT:
+            peaks.append(loop.peak_sensitivity())
+    findings = {"spectral_radius": max(radii), "operating_points": float(len(radii))}
+    return findings | ({"peak_sensitivity": max(peaks)} if peaks else {})
+
+
+def local_models(design: DesignHeader, model: PredictionModel) -> list[tuple[str, LinearModel]]:
+    """At the set-points of a grid that the outputs can hold within their limits."""
+    if isinstance(model, LinearModel):
+        return [("every operating point", model)]
+    assert isinstance(model, NonlinearModel)
+    systems = [("the nominal point", model.system)]
+    if len(design.setpoints) <= len(design.outputs) and len(model.system.A) <= _LARGEST_SWEPT:
+        systems = [(where, model.linearize(z, v)) for where, z, v in _steady_states(design, model)]
+    if not systems:
+        raise CheckFailedError(
+            "the model has no steady state within the limits of `outputs` at the ends or the "
+            "middle of `setpoints`; widen the first, or narrow the second"
+        )
+    return [(at, LinearModel(s, model.disturbances, model.scales, model.grid)) for at, s in systems]
+
+
+def _steady_states(
+    design: DesignHeader, model: NonlinearModel
+) -> Iterator[tuple[str, Array, Array]]:
+    axes = [np.linspace(*ends, _POINTS_PER_RANGE).tolist() for ends in design.setpoints.values()]
+    middle = [axis[_POINTS_PER_RANGE // 2] for axis in axes]
+    if len(axes) <= _MOST_RANGES:
+        points = list(itertools.product(*axes))
+    else:
+        varied = ((*middle[:i], x, *middle[i + 1 :]) for i, axis in enumerate(axes) for x in axis)
+        points = list(dict.fromkeys(varied))
+    for point in points:
+        setpoints = dict(zip(design.setpoints, point, strict=True))
+        try:
+            z, v = _steady_state(model, model.scales.targets(setpoints))
+        except CheckFailedError:
+            continue
+        if v.min() >= 0 and v.max() <= 1:
+            yield ", ".join(f"{name} = {value:g}" for name, value in setpoints.items()), z, v
+
+
+def _steady_state(model: NonlinearModel, targets: Array) -> list[Array]:
+    equations, spare, nominal_v = model.equations, spare_directions(model), model.scales.nominal_v
+    n, count = len(equations.nominal_z), len(targets)
+
+    def unrest(unknowns: Array) -> tuple[Array, Array]:
+        z, v = np.split(unknowns, [n])
+        f, y, (A, B, C, D, *_) = equations.linearize(equations.plant, z, v)
+        residual = np.concatenate([f, y[:count] - targets, spare @ (v - nominal_v)])
+        return residual, np.block(
+            [[A, B], [C[:count], D[:count]], [np.zeros((len(spare), n)), spare]]
+        )
+
+    guess = np.append(equations.nominal_z, nominal_v)
+    return np.split(newton(unrest, guess, len(guess)), [n])
+
+
+class _LocalLoop:
+    def __init__(self, local: LinearModel, kalman: KalmanFilter, planner: Planner) -> None:
+        self._local, self._m = local, len(local.scales.outputs)
+        self._n, self._core = local.Phi.shape
+        self._K, on_last = planner.feedback(*local.responses)
+        self._K[:, self._core : self._core + self._m] += on_last
+        self._L = kalman.stationary_gain(local)
+        self._C = np.hstack([local.system.C, local.disturbances.bias])
+        self._kept = np.eye(self._core) - self._L @ self._C
+        self._error_transition = self._kept @ with_held_disturbances(local.Phi)
+
+    def spectral_radius(self) -> float:
+        """The poles are those of the filter's error, and those of feedback from the true state."""
+        M, width = self._local.transition, self._local.Gamma.shape[-1]
+        closed = M + M[:, -width:][:, : self._m] @ self._K
+        moving = np.r_[: self._n, self._core : len(M) - width]
+        parts = closed[np.ix_(moving, moving)], self._error_transition
+        return max(float(np.abs(np.linalg.eigvals(part)).max()) for part in parts)
+
+    def peak_sensitivity(self) -> float:
+        """Ms: the largest sensitivity of any one loop, opened at the plant's input."""
+        local, m, n, core = self._local, self._m, self._n, self._core
+        q = np.exp(-1j * _ANGLES)[:, None, None]  # a delay of one sample
+        delays = q[:, 0] ** np.arange(1, local.depth + 1)
+        on_history = self._K[:, core:].reshape(m, local.depth + 1, -1)[:, :-1]
+        Gamma, D, remembered = (
+            np.tensordot(delays, taps[..., :m], (1, 1))
+            for taps in (local.Gamma, local.D, on_history)
+        )
+        plant = local.system.C @ np.linalg.solve(np.eye(n) - q * local.Phi[:, :n], Gamma) + D
+        filtered = self._K[:, :core] @ np.linalg.inv(np.eye(core) - q * self._error_transition)
+        internal = np.eye(m) - remembered - filtered @ (self._kept[:, :n] @ Gamma - self._L @ D)
+        sensitivity = np.linalg.solve(internal - filtered @ self._L @ plant, internal)
+        return float(np.abs(np.diagonal(sensitivity, axis1=1, axis2=2)).max())

@@ -1,0 +1,134 @@
+"""What the filter and the planner ask of a model, whichever kind it is."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from controller_service.laws.mpc.gains import Disturbance
+from controller_service.laws.mpc.grid import Grid
+from controller_service.laws.mpc.scales import Scales
+from reactor_core.numerics import Array
+from reactor_core.plant import Linearization
+from reactor_core.signals import Values
+
+RANK_TOLERANCE = 1e-8
+
+
+class Estimate(NamedTuple):
+    """All that the future depends on, besides the outputs to come."""
+
+    z: Array
+    """The model's state."""
+    d: Array
+    """One unmeasured disturbance for each entry of `y`."""
+    sensed: Array
+    """The measured disturbances, as last read."""
+    history: Array
+    """The outputs, then the measured disturbances, of past samples. The latest row is first."""
+    adapted: tuple[float, ...] = ()
+    """The parameters that are being adapted."""
+
+
+class Forecast(NamedTuple):
+    """What follows from a plan, and how a change of the plan changes it.
+
+    Both arrays are indexed by node and entry. Along the last axis, the value is followed by its
+    derivative by each output on each interval.
+    """
+
+    y: Array
+    z: Array
+
+
+class Disturbances(NamedTuple):
+    """`dz/dt` gains `load @ d`, and `y` gains `bias @ d`."""
+
+    load: Array
+    bias: Array
+
+
+def disturbances(system: Linearization, kind: Disturbance) -> Disturbances:
+    """An integrator always gets a load, since a bias on it cannot be told from its state."""
+    A, C = system.A, system.C
+    integrators = null_space(A.T, RANK_TOLERANCE)[:, : len(C)]
+    others = np.eye(len(C))
+    if count := integrators.shape[1]:
+        others = np.linalg.svd(C @ null_space(A, RANK_TOLERANCE))[0][:, count:]
+    loads = np.linalg.pinv(C) @ others * (kind == "load")
+    biases = others * (kind == "output")
+    return Disturbances(
+        np.hstack([integrators, loads]), np.hstack([np.zeros((len(C), count)), biases])
+    )
+
+
+class PredictionModel(ABC):
+    """In the units of `Scales`, and in seconds."""
+
+    scales: Scales
+    grid: Grid
+    system: Linearization
+    """At the nominal point. Its sources are the columns of `Estimate.history`."""
+    disturbances: Disturbances
+    depth: int
+    """The rows of `Estimate.history`."""
+    leads: Array
+    """For each entry of `y`, the samples that pass before an output can act on it.
+
+    A forecast gives that entry so much later than the nodes of the grid.
+    """
+    state_variance: float = 0.0
+    """Of each entry of `z`, at the start."""
+
+    @abstractmethod
+    def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> Estimate:
+        """A first estimate from one reading."""
+
+    @abstractmethod
+    def advance(self, estimate: Estimate) -> tuple[Array, Array | None]:
+        """`z` one sample on, with that sample's row already in the history.
+
+        Also its derivative by `z` and `d`, where there are loads and it can be trusted.
+        """
+
+    @abstractmethod
+    def read(self, estimate: Estimate) -> tuple[Array, Array]:
+        """The `y` that is expected now, and its derivative by `z`."""
+
+    @abstractmethod
+    def forecast(self, estimate: Estimate, v: Array, z: Array | None) -> Forecast:
+        """For the outputs `v`, linearized along the states `z`, or else at the nominal point."""
+
+    @abstractmethod
+    def state_values(self, estimate: Estimate) -> Values:
+        """For display."""
+
+    def adapt(self, estimate: Estimate, share: float) -> Estimate:
+        """Explain this share of the biases by parameters, where the design asks for that."""
+        return estimate
+
+    def clip(self, z: Array) -> Array:
+        return z
+
+    def at_rest(self, z: Array, d: Array, sensed: Array, v: Array) -> Estimate:
+        return Estimate(z, d, sensed, np.tile(np.append(v, sensed), (self.depth, 1)))
+
+
+def undelayed(system: Linearization, outputs: int) -> tuple[Array, Array]:
+    """B and D with a column for each of the law's outputs."""
+    gather = np.equal.outer(system.sources, np.arange(outputs))
+    return system.B @ gather, system.D @ gather
+
+
+def spare_directions(model: PredictionModel) -> Array:
+    """Rows: the combinations of outputs that leave every controlled measurement where it is."""
+    system, scales = model.system, model.scales
+    outputs, count = len(scales.outputs), len(scales.controlled)
+    if outputs <= count:
+        return np.zeros((0, outputs))
+    B, D = undelayed(system, outputs)
+    at_rest = np.block([[system.A, B], [system.C[:count], D[:count]]])
+    sizes = np.abs(at_rest).max(axis=1, keepdims=True)
+    spare = null_space(at_rest / np.where(sizes > 0, sizes, 1), RANK_TOLERANCE)[-outputs:]
+    return np.asarray(np.linalg.svd(spare)[0][:, : outputs - count].T)
