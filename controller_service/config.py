@@ -151,6 +151,8 @@ class LoopConfig(Schema):
     design: str
     designs: tuple[str, ...] | None = None
     """Those that an operator may choose from; by default all of the rig's."""
+    fallback: str | None = None
+    """The design that takes over when the active law or its observer fails."""
     mode: RequestedMode = "auto"
     setpoints: dict[str, SetpointConfig] = Field(min_length=1)
     safe_outputs: dict[str, Number]

@@ -33,7 +33,7 @@ Tuning = dict[str, dict[str, Any]]
 
 
 class LawError(ReactorLoopError):
-    """A law has no answer for this sample. The loop goes to failsafe."""
+    """A law has no answer for this sample. The fallback design takes over, or else failsafe."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +70,7 @@ class Course(NamedTuple):
     values: Sequence[float]
 
 
-class Prediction(NamedTuple):
+class PredictedCourses(NamedTuple):
     """What a law expects. Each value of an output is held until the next."""
 
     measurements: Mapping[str, Course]
@@ -164,7 +164,7 @@ class Law(ABC, Generic[GainsT, StateT]):
         """The inner set-points in effect, for display."""
         return {}
 
-    def prediction(self, state: StateT) -> Prediction | None:
+    def prediction(self, state: StateT) -> PredictedCourses | None:
         """The plan behind the step that gave this state, for display."""
         return None
 

@@ -49,16 +49,19 @@ def load_loop(
 ) -> LoopSetup:
     available = design_files(rig_folder)
     place = f"{rig_folder / 'controller.toml'}: loop {config.name!r}"
-    names = list(dict.fromkeys([config.design, *(config.designs or available)]))
+    needed = [config.design, *filter(None, [config.fallback])]
+    names = list(dict.fromkeys([config.design, *(config.designs or available), *needed]))
     with located(place):
+        with located("fallback"):
+            require_known("design", needed[1:], available)
         require_known("design", names, available)
     designs = {name: load_json(Design, available[name]) for name in names}
     if not config.designs:
         anothers = {name for name in names if is_anothers(designs[name], config, rig_loops)}
-        names = [name for name in names if name not in anothers - {config.design}]
+        names = [name for name in names if name not in anothers - set(needed)]
     studies = tuple(name for name in names if designs[name].study)
-    if config.design in studies:
-        raise BadInputError(f"{place}: {study_refusal(config.design)}")
+    if refused := [name for name in needed if name in studies]:
+        raise BadInputError(f"{place}: {study_refusal(refused[0])}")
     live = {name: load(available[name]) for name in names if name not in studies}
     with located(place):
         setup = set_up_loop(config, rig_folder, live)
@@ -91,6 +94,8 @@ def set_up_loop(config: LoopConfig, folder: Path, designs: Mapping[str, LoadedDe
     for name, loaded in designs.items():
         with located(f"the design {name!r} is for other signals"):
             _check_fit(loaded, setup)
+    if setup.fallback:
+        _check_fallback(setup, setup.fallback)
     return setup
 
 
@@ -161,6 +166,17 @@ def _check_start(setup: LoopSetup) -> None:
             raise BadInputError(
                 f"setpoints: {name} starts at {start:g}, but the design {design!r} is valid only "
                 f"from {low:g} to {high:g}; change `start`, or the design"
+            )
+
+
+def _check_fallback(setup: LoopSetup, fallback: str) -> None:
+    """It must be able to take over at any set-point that another design has accepted."""
+    for name, (low, high) in setup.designs[fallback].design.setpoints.items():
+        accepted = setup.setpoints[name]
+        if low > accepted.low or high < accepted.high:
+            raise BadInputError(
+                f"fallback: the design {fallback!r} is for {name} from {low:g} to {high:g}, and "
+                f"must cover all that the loop accepts, {accepted.low:g} to {accepted.high:g}"
             )
 
 

@@ -3,11 +3,11 @@
 import contextlib
 import copy
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from controller_service.design import digest
-from controller_service.law import AnyLaw, LawError, Observer, Sample
+from controller_service.law import AnyLaw, Course, LawError, Observer, PredictedCourses, Sample
 from controller_service.loop.commands import Learned
 from controller_service.loop.setup import LoopSetup
 from reactor_core.files import parse
@@ -33,6 +33,16 @@ def finite_values(values: Values, names: Iterable[str]) -> dict[str, float]:
     return checked
 
 
+def _finite_courses(courses: Mapping[str, Course]) -> dict[str, Course]:
+    checked = {}
+    for name, course in courses.items():
+        ahead_s, values = (list(map(float, numbers)) for numbers in course)
+        if len(ahead_s) != len(values) or not math.isfinite(sum(ahead_s) + sum(values)):
+            raise LawError(f"its prediction of {name} is not a finite value for each time")
+        checked[str(name)] = Course(ahead_s, values)
+    return checked
+
+
 def describe_failure(error: Exception) -> str:
     return str(error) if isinstance(error, LawError) else f"{type(error).__name__}: {error}"
 
@@ -40,6 +50,7 @@ def describe_failure(error: Exception) -> str:
 class ActiveLaw:
     def __init__(self, designed: AnyLaw, learned: Learned | None) -> None:
         self.inner_setpoints: Values = {}
+        self.prediction: PredictedCourses | None = None
         self._designed_sha256 = digest(designed.design.gains)
         self._law = designed
         self._outputs = tuple(designed.design.outputs)
@@ -67,6 +78,8 @@ class ActiveLaw:
         outputs = finite_values(demanded, self._outputs)
         inner = law.inner_setpoints(state)
         self.inner_setpoints = finite_values(inner, inner)
+        prediction = law.prediction(state)
+        self.prediction = prediction and PredictedCourses(*map(_finite_courses, prediction))
         self._state, self.is_engaged = state, True
         return outputs
 

@@ -16,6 +16,7 @@ WRITE_REFUSED = "write_refused"
 PLANT_TRIP = "plant_trip"
 WATCHDOG_TRIP = "watchdog_trip"
 FAILSAFE = "failsafe"
+FALLBACK = "fallback"
 FLAG_BAD = "flag_bad"
 NOT_FOLLOWING = "not_following"
 
@@ -47,11 +48,13 @@ _SYSTEM = (
     AlarmDefinition(WRITE_REFUSED, "system", "high", "The plant refuses the loop's outputs"),
     AlarmDefinition(FLAG_BAD, "system", "high", "A status tag of the plant cannot be read"),
 )
+_FALLBACK = AlarmDefinition(FALLBACK, "system", "high", "The fallback design has taken over")
 
 
 def alarm_definitions(setup: LoopSetup) -> dict[str, AlarmDefinition]:
     """Every alarm that can appear in `Record.alarms`, by id."""
-    built_in = [*_SYSTEM, *_bad_measurements(setup), *_of_outputs(setup)]
+    fallback = [_FALLBACK] if setup.config.fallback else []
+    built_in = [*_SYSTEM, *fallback, *_bad_measurements(setup), *_of_outputs(setup)]
     definitions = {definition.id: definition for definition in built_in}
     for config in setup.config.alarms:
         default = definitions.get(config.alarm_id) or _limit_alarm(setup, config)
@@ -142,6 +145,9 @@ class AlarmMonitor:
             self._set(PLANT_TRIP, bool(scan.trip_reason))
         if "watchdog_tripped" not in scan.unreadable:
             self._set(WATCHDOG_TRIP, scan.watchdog_tripped)
+
+    def follow_fallback(self, has_taken_over: bool) -> None:
+        self._set(FALLBACK, has_taken_over)
 
     def update(self, now: Situation, elapsed_s: float) -> tuple[str, ...]:
         self._set(CONNECTION_LOST, False)

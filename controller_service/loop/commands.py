@@ -74,6 +74,8 @@ class Settings(Schema):
     ramps: dict[str, RampInProgress] = Field(default_factory=dict)
     lost_reason: str | None = None
     """Why the loop started in manual and not as it was left. Requesting a mode clears it."""
+    fallback_reason: Annotated[str | None, _IF_SET] = None
+    """Why `design` is the fallback and not the one that was chosen. Choosing one clears it."""
     tuned: Annotated[dict[str, Tuned], _IF_SET] = Field(default_factory=dict)
     excursion: Annotated[Excursion | None, _IF_SET] = None
 
@@ -126,7 +128,7 @@ def judge(
         if command.design in setup.withheld:
             raise BadInputError(study_refusal(command.design))
         require_known("design", [command.design], setup.designs)
-        changes["design"] = command.design
+        changes |= {"design": command.design, "fallback_reason": None}
     settings = settings.model_copy(update=changes)
 
     offered = options_in_effect(setup, settings)
@@ -158,6 +160,13 @@ def judge(
     ramps = _ramps(settings, command, setpoints)
     changes = {"setpoints": setpoints, "ramps": ramps, "excursion": excursion}
     return settings.model_copy(update=changes)
+
+
+def fall_back(setup: LoopSetup, settings: Settings, failure: str) -> Settings:
+    """The settings with the fallback design. No operator has asked, so the revision stays."""
+    reason = f"{setup.fallback} has taken over from {settings.design}, since {failure}"
+    changed = judge(setup, settings, Command(design=setup.fallback), is_connected=True)
+    return changed.model_copy(update={"revision": settings.revision, "fallback_reason": reason})
 
 
 def judge_reload(setup: LoopSetup, settings: Settings) -> Settings:

@@ -54,6 +54,7 @@ class Loop:
         self._alarms = AlarmMonitor(setup, active_alarms)
         self._start: Start | None = start
         self._settings = settings
+        self._alarms.follow_fallback(self.has_fallen_back)
         self._options = commands.options_in_effect(setup, settings)
         # Copied before any law has run, since a law can reach its design.
         self._limits = {name: dict(each.design.outputs) for name, each in setup.designs.items()}
@@ -87,6 +88,14 @@ class Loop:
         return self._settings.failsafe_reason is not None
 
     @property
+    def can_fall_back(self) -> bool:
+        return self.setup.fallback not in (None, self._settings.design)
+
+    @property
+    def has_fallen_back(self) -> bool:
+        return self._settings.fallback_reason is not None
+
+    @property
     def has_excursion(self) -> bool:
         return self._settings.excursion is not None
 
@@ -109,6 +118,7 @@ class Loop:
         """Carry out a command from the next sample on, or raise and change nothing."""
         previous, self._settings = self._settings, self.judge(command)
         self._options = commands.options_in_effect(self.setup, self._settings)
+        self._alarms.follow_fallback(self.has_fallen_back)
         self._retarget(command)
         is_other_law = (self._settings.design, self._settings.tuned) != (
             previous.design,
@@ -222,13 +232,16 @@ class Loop:
         ramped = {name: self._paths[name].ramped for name in self.setup.setpoints}
         estimation = self._estimations.get(settings.design)
         limits = self._limits[settings.design]
+        if mode is Mode.MANUAL:
+            reason = self._why_manual()
+        is_planning = mode is Mode.AUTO and self._controlled_s == scan.time_s
         situation = Situation(scan, mode, good, ramped, outputs, limits, actuators)
         return Record(
             time_s=scan.time_s,
             run_id=scan.run_id,
             mode=settings.mode,
             actual_mode=mode,
-            reason=self._why_manual() if mode is Mode.MANUAL else reason,
+            reason=reason or (settings.fallback_reason if mode is Mode.AUTO else None),
             design=settings.design,
             setpoints={**ramped, **self._law.inner_setpoints, **ramped},
             measurements=readings,
@@ -239,6 +252,7 @@ class Loop:
             applied={name: scan.applied[name] for name in applied},
             is_sample=is_sample,
             experiment=self._relay.status if self._relay else None,
+            prediction=self._law.prediction if is_planning else None,
         )
 
     def _why_manual(self) -> str | None:
@@ -374,7 +388,9 @@ class Loop:
         """Let the law move the outputs. If it cannot, they stay, and the mode says why."""
         estimation = self._estimations.get(self._settings.design)
         if estimation and estimation.failure:
-            return Mode.FAILSAFE, self._latch(f"the observer failed: {estimation.failure}")
+            return self._recover(
+                f"the observer failed: {estimation.failure}", scan, good, is_sample
+            )
         if estimation and not estimation.is_warm:
             self._law.disengage()
             return Mode.AUTO, "the outputs are held while the observer warms up"
@@ -399,7 +415,7 @@ class Loop:
                 sample = replace(sample, handover=estimation.handover())
             demands = self._law.step(sample, self._start is not None and self._start.nominal_law)
         except Exception as error:  # a user's law may raise anything
-            return Mode.FAILSAFE, self._latch(f"the law failed: {describe_failure(error)}")
+            return self._recover(f"the law failed: {describe_failure(error)}", scan, good, True)
         self._controlled_s = scan.time_s
         for name, (low, high) in self._limits[self._settings.design].items():
             actuator = self._actuators[name]
@@ -412,6 +428,21 @@ class Loop:
                 self._law.disengage()  # it knows nothing of this limit, and would wind up
             actuator.move(allowed)
         return Mode.AUTO, None
+
+    def _recover(
+        self, failure: str, scan: Scan, good: Values, is_sample: bool
+    ) -> tuple[Mode, str | None]:
+        """The fallback design takes over in this same sample. Failsafe is the last resort."""
+        if not self.can_fall_back:
+            return Mode.FAILSAFE, self._latch(failure)
+        self._settings = commands.fall_back(self.setup, self.settings(), failure)
+        self._options = commands.options_in_effect(self.setup, self._settings)
+        self._alarms.follow_fallback(True)
+        self._retarget(Command())
+        self._law = self._activate_design()
+        if any(name not in good for name in self._law.needed_measurements):
+            return Mode.HOLD, self._settings.fallback_reason
+        return self._control(scan, good, is_sample)
 
     def _plan(self, test: RelayTest, settings: Settings, moves: Values) -> Excursion:
         """Where an experiment would take its output, or why it cannot begin."""

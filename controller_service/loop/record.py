@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from controller_service.config import RequestedMode
+from controller_service.law import PredictedCourses
 from controller_service.loop.commands import Settings
 from controller_service.loop.modes import Mode
 from controller_service.loop.relay import RelayStatus
@@ -58,6 +59,8 @@ class Record:
     """False for news from between two samples, such as a trip. The law has then not stepped."""
     experiment: RelayStatus | None = None
     """The latest, which may be over."""
+    prediction: PredictedCourses | None = None
+    """What the law expected at this sample, if it says."""
 
 
 def offline_record(

@@ -29,6 +29,11 @@ class LoopSetup:
     """All of the rig's, among which its designs are shared out."""
 
     @property
+    def fallback(self) -> str | None:
+        """A replay loads only the designs of its recording, and may be without it."""
+        return self.config.fallback if self.config.fallback in self.designs else None
+
+    @property
     def tags(self) -> TagMap:
         return self.config.tags or emulator_tags(self.measurements, self.outputs)
 

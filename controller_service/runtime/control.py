@@ -32,7 +32,7 @@ from controller_service.runtime.pacing import (
     take_over_garbage_collection,
 )
 from reactor_core.errors import LinkError, SessionRefusedError
-from reactor_core.link import Address, Link
+from reactor_core.link import Address, Link, RawValue
 from reactor_core.link.connect import link_opener
 
 _RETRY_WALL_S = 0.2
@@ -46,9 +46,14 @@ _BUILD_WALL_S = 5.0
 
 class PlantRunner:
     def __init__(
-        self, launches: Sequence[LoopLaunch], timer: Timer, send: Callable[[Message], None]
+        self,
+        launches: Sequence[LoopLaunch],
+        timer: Timer,
+        send: Callable[[Message], None],
+        periods_wall_s: dict[str, float],
     ) -> None:
-        self._timer, self._send = timer, send
+        """`periods_wall_s` is shared: those of all loops in the process that are sampling."""
+        self._timer, self._send, self._periods_wall_s = timer, send, periods_wall_s
         started_at, first = time.monotonic(), launches[0]
         self._drivers: dict[str, Driver] = {}
         self._law_timers: dict[str, LawTimer] = {}
@@ -159,8 +164,7 @@ class PlantRunner:
         raws = await link.read(addresses)
         writes: dict[Address, float] = {}
         for name, driver in due.items():
-            with self._law_timers[name]:
-                writes.update(driver.scan(woke, raws))
+            writes.update(self._scan(name, driver, woke, raws))
         is_running = any(driver.speed for driver in due.values())
         refused: Mapping[Address, str] = {}
         if writes and is_running and time.monotonic() - woke > link.read_limit_wall_s(addresses):
@@ -171,6 +175,19 @@ class PlantRunner:
         ended = time.monotonic()
         for name, driver in due.items():
             self._report(name, *driver.finish(ended, refused))
+
+    def _scan(
+        self, name: str, driver: Driver, woke: float, raws: Mapping[Address, RawValue]
+    ) -> Mapping[Address, float]:
+        timer, period_wall_s = self._law_timers[name], driver.period_wall_s
+        others = [period for other, period in self._periods_wall_s.items() if other != name]
+        timer.allow(period_wall_s, others, driver.loop.can_fall_back)
+        began = time.monotonic()
+        with timer:
+            writes = driver.scan(woke, raws)
+        if period_wall_s is not None and driver.has_sampled:
+            timer.note_sample(time.monotonic() - began > period_wall_s)
+        return writes
 
     async def _report_while_waiting(self) -> None:
         """A slow plant must not look like a control process that hangs."""
@@ -187,6 +204,10 @@ class PlantRunner:
     def _report(self, name: str, record: Record | None, timing: Timing) -> None:
         driver = self._drivers[name]
         now = self._reported_at[name] = time.monotonic()
+        if timing.period_wall_s is None:
+            self._periods_wall_s.pop(name, None)
+        else:
+            self._periods_wall_s[name] = timing.period_wall_s
         if settings := driver.unsaved_settings(now):
             self._send(SettingsChanged(name, settings))
         self._send(Report(name, record, driver.speed, timing, time.time(), now))
@@ -216,7 +237,8 @@ async def _control(channel: Channel, launch: Launch) -> None:
     by_plant: dict[str, list[LoopLaunch]] = {}
     for loop in launch.loops:
         by_plant.setdefault(loop.plant_url, []).append(loop)
-    runners = {url: PlantRunner(loops, timer, send) for url, loops in by_plant.items()}
+    periods: dict[str, float] = {}
+    runners = {url: PlantRunner(loops, timer, send, periods) for url, loops in by_plant.items()}
     runner_of = {loop.config.name: runners[loop.plant_url] for loop in launch.loops}
     take_over_garbage_collection()
     with launch.scheduling.applied():

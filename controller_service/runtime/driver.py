@@ -52,6 +52,16 @@ class Driver:
         self._record: Record | None = None
         self._sent: Mapping[Address, float] = {}
 
+    @property
+    def period_wall_s(self) -> float | None:
+        """None until the loop is sampling a running plant."""
+        return self._schedule.period_wall_s
+
+    @property
+    def has_sampled(self) -> bool:
+        """Whether the cycle under way is a sample."""
+        return self._record is not None and self._record.is_sample
+
     def command(self, command: Command) -> tuple[Settings, str | None]:
         """The settings afterwards, and why a part of the command fell through, if it did."""
         refusal = None
@@ -66,11 +76,13 @@ class Driver:
         return self._saved, refusal
 
     def unsaved_settings(self, now: float) -> Settings | None:
-        """A latched fault or an experiment's end at once; ramps and the like now and then."""
+        """A fault or an experiment's end at once; ramps and the like now and then."""
         has_latched = self.loop.is_latched and not self._saved.failsafe_reason
         is_first = self._cycles == 1  # it has carried out the commands of the loop's `Start`
         has_returned = self._saved.excursion is not None and not self.loop.has_excursion
-        if has_latched or has_returned or is_first or now - self._saved_at > _SAVE_EVERY_WALL_S:
+        has_fallen_back = self.loop.has_fallen_back and not self._saved.fallback_reason
+        is_urgent = has_latched or has_fallen_back or has_returned or is_first
+        if is_urgent or now - self._saved_at > _SAVE_EVERY_WALL_S:
             self._saved_at = now
             if (settings := self.loop.settings()) != self._saved:
                 self._saved = settings

@@ -1,10 +1,11 @@
-"""Keeps a law that hangs, or that ends the process, from stopping every other loop."""
+"""Keeps a law that is slow, hangs or ends the process from holding up every other loop."""
 
 import mmap
 import os
 import signal
 import tempfile
 import traceback
+from collections.abc import Sequence
 from types import FrameType
 
 from controller_service.law import Law, Observer
@@ -13,6 +14,11 @@ from controller_service.loop.active_law import LawTimeoutError
 STEP_LIMIT_WALL_S = 0.75
 """Under the shortest watchdog time, which the other loops of the process must still meet."""
 _TICK_WALL_S = 0.05
+_LEAST_TICKS = 8
+_SHARE_OF_PERIOD = 0.8
+_LEAST_LIMIT_WALL_S = 0.04
+"""So that a high speed, which is an alarm, is not taken for the failure of a law."""
+_TOLERATED_OVERRUNS = 3
 
 
 class StepMark:
@@ -52,16 +58,39 @@ class LawTimer:
     def __init__(
         self, extra_timeout_wall_s: float = 0.0, mark_descriptor: int | None = None
     ) -> None:
+        self._extra_wall_s = extra_timeout_wall_s
         self._limit_wall_s = STEP_LIMIT_WALL_S + extra_timeout_wall_s
         self._mark = None if mark_descriptor is None else StepMark(mark_descriptor)
         self._ticks = 0
+        self._tick_wall_s = _TICK_WALL_S
+        self._overruns = 0
+
+    def allow(
+        self, period_wall_s: float | None, others: Sequence[float], can_fall_back: bool
+    ) -> None:
+        """Set the limit of the next step, from the loop's own period and those of other loops.
+
+        With a fallback at hand, a law may make no loop miss a sample. Without one the price is
+        failsafe, so it must first have missed its own samples again and again, with others waiting.
+        """
+        limit_wall_s = STEP_LIMIT_WALL_S
+        if period_wall_s is not None and can_fall_back:
+            limit_wall_s = _SHARE_OF_PERIOD * min([period_wall_s, *others])
+        elif period_wall_s is not None and others and self._overruns >= _TOLERATED_OVERRUNS:
+            limit_wall_s = max(period_wall_s, min(others))
+        limit_wall_s = min(max(limit_wall_s, _LEAST_LIMIT_WALL_S), STEP_LIMIT_WALL_S)
+        self._limit_wall_s = limit_wall_s + self._extra_wall_s
+        self._tick_wall_s = min(self._limit_wall_s / _LEAST_TICKS, _TICK_WALL_S)
+
+    def note_sample(self, has_overrun: bool) -> None:
+        self._overruns = self._overruns + 1 if has_overrun else 0
 
     def __enter__(self) -> None:
         self._ticks = 0
         if self._mark:
             self._mark.set(True)
         signal.signal(signal.SIGALRM, self._tick)
-        signal.setitimer(signal.ITIMER_REAL, _TICK_WALL_S, _TICK_WALL_S)
+        signal.setitimer(signal.ITIMER_REAL, self._tick_wall_s, self._tick_wall_s)
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         signal.setitimer(signal.ITIMER_REAL, 0)
@@ -71,9 +100,9 @@ class LawTimer:
 
     def _tick(self, _: int, frame: FrameType | None) -> None:
         self._ticks += 1
-        if self._ticks >= round(self._limit_wall_s / _TICK_WALL_S) and _is_in_law(frame):
+        if self._ticks >= round(self._limit_wall_s / self._tick_wall_s) and _is_in_law(frame):
             self._ticks = 0
-            raise LawTimeoutError(f"it did not return within {self._limit_wall_s:g} s")
+            raise LawTimeoutError(f"it did not return within {self._limit_wall_s:.3g} s")
 
 
 def _is_in_law(frame: FrameType | None) -> bool:

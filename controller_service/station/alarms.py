@@ -42,6 +42,7 @@ _STATION_ALARMS = (
     AlarmDefinition(STORAGE_FAILURE, "system", "medium", "Settings or history cannot be kept"),
 )
 _EXPLAINED_BY_THE_MODE = (
+    ids.FALLBACK,
     ids.CONNECTION_LOST,
     ids.WRITE_REFUSED,
     ids.PLANT_TRIP,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from controller_service.loop.alarms import FALLBACK
 from controller_service.loop.modes import Mode
 from plant_emulator.service import check_speed
 from reactor_core.errors import BadInputError, located, require_known
@@ -69,7 +70,7 @@ class Job:
     def _run_own(self, plan: Plan) -> Result:
         traces, troubles = self._traces(plan)
         scenario, signals, controlled = plan.scenario, plan.signals, tuple(plan.controlled)
-        warnings = (*troubles, *plan.warnings, *self._unforeseen_failsafes(traces))
+        warnings = (*troubles, *plan.warnings, *self._failures_of_control(traces))
         if not scenario.file.loops:
             (trace,) = traces.values()
             return Result(scenario, self.design, trace, signals, controlled, warnings)
@@ -77,11 +78,13 @@ class Job:
         designs = dict(zip(plan.loops, plan.designs, strict=True))
         return JointResult(scenario, self.design, trace, signals, controlled, warnings, designs)
 
-    def _unforeseen_failsafes(self, traces: Mapping[str, Trace]) -> Iterator[str]:
+    def _failures_of_control(self, traces: Mapping[str, Trace]) -> Iterator[str]:
         foreseen = {e.loop for e in self.expectations if e.mode is Mode.FAILSAFE}
         for name, trace in traces.items():
+            loop = f"the loop {name!r}" if len(traces) > 1 else "the loop"
+            if len(times_s := trace["time_s"][trace.alarm(FALLBACK)]):
+                yield f"{loop} went over to its fallback design at {times_s[0]:g} s"
             if trace.failsafe and not foreseen & {None, name}:
-                loop = f"the loop {name!r}" if len(traces) > 1 else "the loop"
                 yield f"{loop} went to failsafe {trace.failsafe}"
 
     def _traces(self, plan: Plan) -> tuple[dict[str, Trace], list[str]]:

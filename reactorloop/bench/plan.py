@@ -114,6 +114,10 @@ def make_plan(scenario: Scenario, design: DesignChoice = None) -> Plan:
     for config in configs:
         first = firsts[config.name]
         chosen = [first, *_later_designs(scenario, config.name, first.name)]
+        if config.fallback and all(each.name != config.fallback for each in chosen):
+            with located(f"{scenario.rig / 'controller.toml'}: loop {config.name!r}: fallback"):
+                require_known("design", [config.fallback], design_files(scenario.rig))
+            chosen.append(_choose_design(config.fallback, scenario.rig, Path()))
         warnings += [warning for each in chosen for warning in each.warnings]
         designs = {each.name: each.loaded for each in chosen}
         starting = config.model_copy(update={"design": first.name})

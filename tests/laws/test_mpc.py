@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.linalg import expm
 
 from controller_service.config import LoopConfig
@@ -21,6 +20,8 @@ from reactor_core.files import parse
 from reactor_core.models.building import build_plant
 from reactor_core.signals import Quality, Reading
 from tests.support.loops import ClosedLoop, loop_setup, with_law
+
+approx = pytest.approx
 
 SIGNALS = """
 format = 1

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller_service.laws.mpc.equations import Equations
-from controller_service.laws.mpc.model import Estimate
+from controller_service.laws.mpc.equations import ScaledEquations
+from controller_service.laws.mpc.model import ModelEstimate
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.plant import Linearization
 
@@ -20,7 +20,9 @@ _STEP = 1e-6
 class Adaptation:
     """The state moves along its steady sensitivity and the biases give way, so `y` stays."""
 
-    def __init__(self, equations: Equations, system: Linearization, by: Sequence[str]) -> None:
+    def __init__(
+        self, equations: ScaledEquations, system: Linearization, by: Sequence[str]
+    ) -> None:
         plant, scales, signals = equations.plant, equations.scales, equations.adapted
         with located("adapt"):
             require_known("measurement of the design", by, scales.filtered)
@@ -41,7 +43,7 @@ class Adaptation:
             raise BadInputError(f"adapt: {', '.join(by)} cannot tell what the parameters are")
         self._explanation = np.linalg.inv(self._y_slopes[self._rows])
 
-    def step(self, estimate: Estimate, share: float) -> Estimate:
+    def step(self, estimate: ModelEstimate, share: float) -> ModelEstimate:
         wanted = estimate.adapted + share * self._explanation @ estimate.d[self._rows]
         adapted = wanted.clip(*self._ranges)
         change = adapted - estimate.adapted

@@ -3,29 +3,29 @@
 import numpy as np
 
 from controller_service.design import DesignHeader
-from controller_service.laws.mpc.equations import Equations
+from controller_service.laws.mpc.equations import ScaledEquations
 from controller_service.laws.mpc.gains import MpcGains
-from controller_service.laws.mpc.grid import Grid
+from controller_service.laws.mpc.grid import HorizonGrid
 from controller_service.laws.mpc.linear import LinearModel, reaching
 from controller_service.laws.mpc.model import PredictionModel, disturbances
 from controller_service.laws.mpc.nonlinear import NonlinearModel
-from controller_service.laws.mpc.scales import Scales
+from controller_service.laws.mpc.scales import SignalScales
 from reactor_core.errors import BadInputError
 from reactor_core.plant import Linearization, Plant
 
 
 def prediction_model(design: DesignHeader, gains: MpcGains, plant: Plant) -> PredictionModel:
-    grid = Grid(gains.intervals, gains.horizon_s, design.sample_time_s)
-    scales = Scales(design, plant, plant.measured_disturbances())
+    grid = HorizonGrid(gains.intervals, gains.horizon_s, design.sample_time_s)
+    scales = SignalScales(design, plant, plant.measured_disturbances())
     if not plant.has_hidden_state():
-        return NonlinearModel(Equations(plant, scales, list(gains.adapt)), gains, grid)
+        return NonlinearModel(ScaledEquations(plant, scales, list(gains.adapt)), gains, grid)
     if gains.adapt:
         raise BadInputError("adapt: needs a model that is a class with a `rhs`")
     system = _scaled(plant, scales, gains.delay_samples * design.sample_time_s)
     return LinearModel(system, disturbances(system, gains.disturbance), scales, grid)
 
 
-def _scaled(plant: Plant, scales: Scales, command_delay_s: float) -> Linearization:
+def _scaled(plant: Plant, scales: SignalScales, command_delay_s: float) -> Linearization:
     """Without the states that no measurement of the design depends on."""
     A, B, C, D, sources, delays_s, time_unit_s = plant.feedforward_linearization(scales.sensed)
     C, D = (each[scales.rows] / scales.y_unit[:, None] for each in (C, D))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from controller_service.laws.mpc.scales import Scales
+from controller_service.laws.mpc.scales import SignalScales
 from reactor_core.errors import CheckFailedError, located, require_known
 from reactor_core.numerics import Array, jacobian
 from reactor_core.plant import Linearization, Plant
@@ -15,10 +15,10 @@ _STEP = 1e-7
 _NEWTON_ITERATIONS, _NEWTON_TOLERANCE, _LONGEST_NEWTON_STEP = 40, 1e-9, 0.1
 
 
-class Equations:
+class ScaledEquations:
     """`z` is the plant's state over its scale. Rates are per second."""
 
-    def __init__(self, plant: Plant, scales: Scales, adapted: Sequence[str]) -> None:
+    def __init__(self, plant: Plant, scales: SignalScales, adapted: Sequence[str]) -> None:
         self.plant, self.scales = plant, scales
         self.x_unit = plant.state_scale()
         self.nominal_z: Array = plant.nominal_state() / self.x_unit

@@ -8,7 +8,7 @@ from reactor_core.numerics import Array
 _MOST_SAMPLES = 1_000_000
 
 
-class Grid:
+class HorizonGrid:
     """Each interval is a whole number of samples, and the outputs are constant on it."""
 
     def __init__(self, intervals: int, horizon_s: float, sample_time_s: float) -> None:

@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 
 from controller_service.law import Observer
 from controller_service.laws.mpc.linear import LinearModel
-from controller_service.laws.mpc.model import Estimate, PredictionModel
+from controller_service.laws.mpc.model import ModelEstimate, PredictionModel
 from controller_service.laws.mpc.scales import pick
 from controller_service.toolbox.sampled import hold_equivalent
 from reactor_core.numerics import Array
@@ -25,7 +25,7 @@ _WIDEST_DOUBT = 1e8
 
 
 class FilterState(NamedTuple):
-    estimate: Estimate
+    estimate: ModelEstimate
     covariance: Array | None
     """Of (z, d). Without loads the gain is constant, and none is kept."""
     behind_s: float = 0.0
@@ -82,7 +82,7 @@ class KalmanFilter(Observer[FilterState]):
     def estimates(self, state: FilterState) -> Values:
         return self.model.state_values(state.estimate)
 
-    def handover(self, state: FilterState) -> Estimate:
+    def handover(self, state: FilterState) -> ModelEstimate:
         return state.estimate
 
     def stationary_gain(self, local: LinearModel) -> Array:
@@ -101,8 +101,8 @@ class KalmanFilter(Observer[FilterState]):
         return np.asarray(np.linalg.norm(response, axis=0) / _NOISE)
 
     def _predict(
-        self, estimate: Estimate, P: Array | None, v: Array
-    ) -> tuple[Estimate, Array | None]:
+        self, estimate: ModelEstimate, P: Array | None, v: Array
+    ) -> tuple[ModelEstimate, Array | None]:
         latest = np.concatenate([v, estimate.sensed])[None]
         estimate = estimate._replace(history=np.concatenate([latest, estimate.history[:-1]]))
         z, slopes = self.model.advance(estimate)
@@ -114,8 +114,8 @@ class KalmanFilter(Observer[FilterState]):
         return estimate._replace(z=z), P
 
     def _correct(
-        self, estimate: Estimate, P: Array | None, y: Array
-    ) -> tuple[Estimate, Array | None]:
+        self, estimate: ModelEstimate, P: Array | None, y: Array
+    ) -> tuple[ModelEstimate, Array | None]:
         z, d, *_ = estimate
         expected, C = self.model.read(estimate)
         if P is None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service.design import Design, digest
-from controller_service.law import Course, Findings, Law, LawError, Prediction, Sample
+from controller_service.law import Course, Findings, Law, LawError, PredictedCourses, Sample
 from controller_service.laws.mpc.building import prediction_model
 from controller_service.laws.mpc.certificate import check_rest
 from controller_service.laws.mpc.gains import MpcGains
 from controller_service.laws.mpc.kalman import KalmanFilter
-from controller_service.laws.mpc.model import Estimate
+from controller_service.laws.mpc.model import ModelEstimate
 from controller_service.laws.mpc.planner import Planner, Task
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
@@ -80,13 +80,13 @@ class Mpc(Law[MpcGains, MpcState]):
         wanted = zip(scales.outputs, first.tolist(), strict=True)
         return improved, {name: self.limit(name, sample.reachable(name, u)) for name, u in wanted}
 
-    def prediction(self, state: MpcState) -> Prediction:
+    def prediction(self, state: MpcState) -> PredictedCourses:
         model, scales = self._model, self._model.scales
         nodes, dt_s = model.grid.nodes, self.design.sample_time_s
         y_times = ((model.leads[:, None] + nodes[1:]) * dt_s).tolist()
         y = (scales.y_origin + state.y * scales.y_unit).T.tolist()
         u_times, u = (nodes * dt_s).tolist(), scales.u(state.v).T.tolist()
-        return Prediction(
+        return PredictedCourses(
             dict(zip(scales.filtered, map(Course, y_times, y), strict=True)),
             {n: Course(u_times, [*row, row[-1]]) for n, row in zip(scales.outputs, u, strict=True)},
         )
@@ -96,7 +96,7 @@ class Mpc(Law[MpcGains, MpcState]):
         return check_rest(self.design, self._model, self._filter, self._planner)
 
     def _improve(
-        self, state: MpcState, z: Array | None, estimate: Estimate, task: Task
+        self, state: MpcState, z: Array | None, estimate: ModelEstimate, task: Task
     ) -> MpcState:
         forecast = self._model.forecast(estimate, state.v, z)
         change = self._planner.improve(forecast.y, state.v, task, state.damping)
@@ -129,8 +129,8 @@ def _next_damping(state: MpcState, v: Array) -> float:
     return 0.9 * state.damping if size > _LARGE_CHANGE and onward > 0 else state.damping
 
 
-def _estimate(sample: Sample) -> Estimate:
-    if not isinstance(sample.handover, Estimate):
+def _estimate(sample: Sample) -> ModelEstimate:
+    if not isinstance(sample.handover, ModelEstimate):
         raise LawError("the sample lacks the handover of its observer")
     return sample.handover
 

@@ -5,9 +5,14 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from controller_service.laws.mpc.grid import Grid
-from controller_service.laws.mpc.model import Disturbances, Estimate, Forecast, PredictionModel
-from controller_service.laws.mpc.scales import Scales
+from controller_service.laws.mpc.grid import HorizonGrid
+from controller_service.laws.mpc.model import (
+    Disturbances,
+    ModelEstimate,
+    PlanForecast,
+    PredictionModel,
+)
+from controller_service.laws.mpc.scales import SignalScales
 from controller_service.toolbox.sampled import hold_equivalent, sample_linearization
 from reactor_core.errors import BadInputError
 from reactor_core.numerics import Array
@@ -22,7 +27,11 @@ class LinearModel(PredictionModel):
     """`z⁺ = Φ (z, d) + Γ h` and `y = C z + D h + bias d`, with h the history in deviations."""
 
     def __init__(
-        self, system: Linearization, disturbances: Disturbances, scales: Scales, grid: Grid
+        self,
+        system: Linearization,
+        disturbances: Disturbances,
+        scales: SignalScales,
+        grid: HorizonGrid,
     ) -> None:
         self.system, self.disturbances, self.scales, self.grid = system, disturbances, scales, grid
         self._nominal = np.append(scales.nominal_v, scales.nominal_sensed)
@@ -44,7 +53,7 @@ class LinearModel(PredictionModel):
         soonest = waits[:, sources < len(scales.outputs)].min(axis=1, initial=np.inf)
         self.leads = np.where(np.isfinite(soonest), soonest, 0)
 
-    def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> Estimate:
+    def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> ModelEstimate:
         A, B, C, D, sources, *_ = self.system
         held = (np.append(v, sensed) - self._nominal)[list(sources)]
         load, bias = self.disturbances
@@ -52,24 +61,24 @@ class LinearModel(PredictionModel):
         z, d = np.split(np.linalg.lstsq(at_rest, target)[0], [len(A)])
         return self.at_rest(z, d, sensed, v)
 
-    def advance(self, estimate: Estimate) -> tuple[Array, Array | None]:
+    def advance(self, estimate: ModelEstimate) -> tuple[Array, Array | None]:
         driven = np.tensordot(self.Gamma, estimate.history - self._nominal)
         return self.Phi @ np.append(estimate.z, estimate.d) + driven, self.Phi
 
-    def read(self, estimate: Estimate) -> tuple[Array, Array]:
+    def read(self, estimate: ModelEstimate) -> tuple[Array, Array]:
         direct = np.tensordot(self.D, estimate.history - self._nominal)
         C = self.system.C
         return C @ estimate.z + direct + self.disturbances.bias @ estimate.d, C
 
-    def forecast(self, estimate: Estimate, v: Array, z: Array | None) -> Forecast:
+    def forecast(self, estimate: ModelEstimate, v: Array, z: Array | None) -> PlanForecast:
         free, forced = self.responses
         now = np.vstack([estimate.history, np.append(self.scales.nominal_v, estimate.sensed)])
         y = free @ np.concatenate([estimate.z, estimate.d, (now - self._nominal).ravel()])
         y += forced @ (v - self.scales.nominal_v).ravel()
         no_states = np.zeros((len(v) + 1, 0, 1 + v.size))
-        return Forecast(np.concatenate([y[..., None], forced], axis=-1), no_states)
+        return PlanForecast(np.concatenate([y[..., None], forced], axis=-1), no_states)
 
-    def state_values(self, estimate: Estimate) -> Values:
+    def state_values(self, estimate: ModelEstimate) -> Values:
         return {}
 
     @functools.cached_property

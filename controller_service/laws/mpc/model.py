@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from controller_service.laws.mpc.gains import Disturbance
-from controller_service.laws.mpc.grid import Grid
-from controller_service.laws.mpc.scales import Scales
+from controller_service.laws.mpc.grid import HorizonGrid
+from controller_service.laws.mpc.scales import SignalScales
 from reactor_core.numerics import Array
 from reactor_core.plant import Linearization
 from reactor_core.signals import Values
@@ -16,7 +16,7 @@ from reactor_core.signals import Values
 RANK_TOLERANCE = 1e-8
 
 
-class Estimate(NamedTuple):
+class ModelEstimate(NamedTuple):
     """All that the future depends on, besides the outputs to come."""
 
     z: Array
@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
     """The parameters that are being adapted."""
 
 
-class Forecast(NamedTuple):
+class PlanForecast(NamedTuple):
     """What follows from a plan, and how a change of the plan changes it.
 
     Both arrays are indexed by node and entry. Along the last axis, the value is followed by its
@@ -64,15 +64,15 @@ def disturbances(system: Linearization, kind: Disturbance) -> Disturbances:
 
 
 class PredictionModel(ABC):
-    """In the units of `Scales`, and in seconds."""
+    """In the units of `SignalScales`, and in seconds."""
 
-    scales: Scales
-    grid: Grid
+    scales: SignalScales
+    grid: HorizonGrid
     system: Linearization
-    """At the nominal point. Its sources are the columns of `Estimate.history`."""
+    """At the nominal point. Its sources are the columns of `ModelEstimate.history`."""
     disturbances: Disturbances
     depth: int
-    """The rows of `Estimate.history`."""
+    """The rows of `ModelEstimate.history`."""
     leads: Array
     """For each entry of `y`, the samples that pass before an output can act on it.
 
@@ -82,37 +82,37 @@ class PredictionModel(ABC):
     """Of each entry of `z`, at the start."""
 
     @abstractmethod
-    def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> Estimate:
+    def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> ModelEstimate:
         """A first estimate from one reading."""
 
     @abstractmethod
-    def advance(self, estimate: Estimate) -> tuple[Array, Array | None]:
+    def advance(self, estimate: ModelEstimate) -> tuple[Array, Array | None]:
         """`z` one sample on, with that sample's row already in the history.
 
         Also its derivative by `z` and `d`, where there are loads and it can be trusted.
         """
 
     @abstractmethod
-    def read(self, estimate: Estimate) -> tuple[Array, Array]:
+    def read(self, estimate: ModelEstimate) -> tuple[Array, Array]:
         """The `y` that is expected now, and its derivative by `z`."""
 
     @abstractmethod
-    def forecast(self, estimate: Estimate, v: Array, z: Array | None) -> Forecast:
+    def forecast(self, estimate: ModelEstimate, v: Array, z: Array | None) -> PlanForecast:
         """For the outputs `v`, linearized along the states `z`, or else at the nominal point."""
 
     @abstractmethod
-    def state_values(self, estimate: Estimate) -> Values:
+    def state_values(self, estimate: ModelEstimate) -> Values:
         """For display."""
 
-    def adapt(self, estimate: Estimate, share: float) -> Estimate:
+    def adapt(self, estimate: ModelEstimate, share: float) -> ModelEstimate:
         """Explain this share of the biases by parameters, where the design asks for that."""
         return estimate
 
     def clip(self, z: Array) -> Array:
         return z
 
-    def at_rest(self, z: Array, d: Array, sensed: Array, v: Array) -> Estimate:
-        return Estimate(z, d, sensed, np.tile(np.append(v, sensed), (self.depth, 1)))
+    def at_rest(self, z: Array, d: Array, sensed: Array, v: Array) -> ModelEstimate:
+        return ModelEstimate(z, d, sensed, np.tile(np.append(v, sensed), (self.depth, 1)))
 
 
 def undelayed(system: Linearization, outputs: int) -> tuple[Array, Array]:

@@ -5,10 +5,15 @@ import contextlib
 import numpy as np
 
 from controller_service.laws.mpc.adaptation import Adaptation
-from controller_service.laws.mpc.equations import Equations, newton
+from controller_service.laws.mpc.equations import ScaledEquations, newton
 from controller_service.laws.mpc.gains import MpcGains
-from controller_service.laws.mpc.grid import Grid
-from controller_service.laws.mpc.model import Estimate, Forecast, PredictionModel, disturbances
+from controller_service.laws.mpc.grid import HorizonGrid
+from controller_service.laws.mpc.model import (
+    ModelEstimate,
+    PlanForecast,
+    PredictionModel,
+    disturbances,
+)
 from controller_service.laws.mpc.propagation import (
     exponential_rows,
     propagate_banded,
@@ -28,7 +33,7 @@ _RUNAWAY_GROWTH = 100
 class NonlinearModel(PredictionModel):
     state_variance = 0.01**2
 
-    def __init__(self, equations: Equations, gains: MpcGains, grid: Grid) -> None:
+    def __init__(self, equations: ScaledEquations, gains: MpcGains, grid: HorizonGrid) -> None:
         self.equations, self.scales, self.grid = equations, equations.scales, grid
         plant, unit, delay = equations.plant, equations.x_unit, gains.delay_samples
         self._delay, self.depth = delay, delay + 1
@@ -53,7 +58,7 @@ class NonlinearModel(PredictionModel):
         system = self.equations.linearize(self.equations.plant, z, v)[2]
         return system._replace(delays_s=(self._delay * self.grid.sample_time_s,) * len(v))
 
-    def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> Estimate:
+    def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> ModelEstimate:
         """From the named state nearest the readings; or at rest, if none is near."""
         equations, adapted = self.equations, self._adaptation.start
         plant = equations.plant_at(sensed, adapted)
@@ -75,18 +80,18 @@ class NonlinearModel(PredictionModel):
                 z, d = np.split(newton(unrest, np.append(z, d), len(z)), [len(z)])
         return self.at_rest(self.clip(z), d, sensed, v)._replace(adapted=adapted)
 
-    def advance(self, estimate: Estimate) -> tuple[Array, Array | None]:
+    def advance(self, estimate: ModelEstimate) -> tuple[Array, Array | None]:
         count = len(self.scales.outputs)
         v, sensed = estimate.history[self._delay, :count], estimate.history[0, count:]
         plant = self.equations.plant_at(sensed, estimate.adapted)
         return self._advance(plant, estimate.z, estimate.d, v)
 
-    def read(self, estimate: Estimate) -> tuple[Array, Array]:
+    def read(self, estimate: ModelEstimate) -> tuple[Array, Array]:
         plant = self.equations.plant_at(estimate.sensed, estimate.adapted)
         y, C = self.equations.outputs(plant, estimate.z[None])
         return y[0] + self.disturbances.bias @ estimate.d, C[0]
 
-    def forecast(self, estimate: Estimate, v: Array, z: Array | None) -> Forecast:
+    def forecast(self, estimate: ModelEstimate, v: Array, z: Array | None) -> PlanForecast:
         equations, (start, d, sensed, history, adapted) = self.equations, estimate
         plant, (load, bias) = equations.plant_at(sensed, adapted), self.disturbances
         for on_its_way in history[: self._delay, : v.shape[1]][::-1]:
@@ -105,14 +110,14 @@ class NonlinearModel(PredictionModel):
         at_nodes, C = equations.outputs(plant, nodes)
         y = C @ states[1:]
         y[..., 0] += at_nodes - (C @ nodes[..., None])[..., 0] + bias @ d
-        return Forecast(y, states)
+        return PlanForecast(y, states)
 
-    def state_values(self, estimate: Estimate) -> Values:
+    def state_values(self, estimate: ModelEstimate) -> Values:
         """With the bias, so that a state which is measured agrees with its measurement."""
         z = self.clip(estimate.z + self._bias_as_state @ estimate.d)
         return self.equations.plant.state_values(z * self.equations.x_unit)
 
-    def adapt(self, estimate: Estimate, share: float) -> Estimate:
+    def adapt(self, estimate: ModelEstimate, share: float) -> ModelEstimate:
         return self._adaptation.step(estimate, share) if estimate.adapted else estimate
 
     def clip(self, z: Array) -> Array:

@@ -1,7 +1,7 @@
 """Carries a state and its derivatives by the plan through linearized intervals.
 
 On interval k, `dz/dt = f[k] + A[k] (z − points[k]) + B[k] Δv[k]`. Both functions return the `z` of
-a `Forecast`.
+a `PlanForecast`.
 """
 
 import math

@@ -14,7 +14,7 @@ _SHARE_OF_SPAN = 0.05
 """The unit of a measurement that has no set-point."""
 
 
-class Scales:
+class SignalScales:
     """Outputs `v` run from 0 to 1. Measurements `y` are in widths of their set-point ranges.
 
     The controlled measurements come first in `y`. Those that read a disturbance are not in it.

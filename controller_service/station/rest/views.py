@@ -10,6 +10,7 @@ from controller_service.design import Claim
 from controller_service.law import Tuning
 from controller_service.loop.commands import accepted_setpoints, options_in_effect
 from controller_service.loop.modes import Mode
+from controller_service.loop.record import Record
 from controller_service.station.alarms import StateName
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.timing import LoopTiming
@@ -53,6 +54,31 @@ class AlarmInfo(BaseModel):
         return cls(**fields, state=state.name)
 
 
+class PlannedSignal(BaseModel):
+    time_s: list[float]
+    values: list[float]
+
+
+class LawPlan(BaseModel):
+    """What the law expected at the last sample. None of it has been measured or sent."""
+
+    measurements: dict[str, PlannedSignal]
+    outputs: dict[str, PlannedSignal] = Field(description="Each value is held until the next.")
+
+    @classmethod
+    def of(cls, record: Record) -> "LawPlan | None":
+        if record.prediction is None or (now_s := record.time_s) is None:
+            return None
+        measurements, outputs = (
+            {
+                name: PlannedSignal(time_s=[now_s + s for s in ahead_s], values=list(values))
+                for name, (ahead_s, values) in courses.items()
+            }
+            for courses in record.prediction
+        )
+        return cls(measurements=measurements, outputs=outputs)
+
+
 class LoopState(BaseModel):
     """Unknown values are null."""
 
@@ -80,6 +106,7 @@ class LoopState(BaseModel):
         description="The read-backs of the outputs, as read before the last sample's write."
     )
     estimates: dict[str, float] = Field(description="The observer's; these are not measurements.")
+    plan: LawPlan | None = Field(description="Only while a law that plans ahead is in control.")
     timing: LoopTiming
     alarms: list[AlarmInfo] = Field(description="Active or unacknowledged; the most urgent first.")
 
@@ -109,6 +136,7 @@ class LoopState(BaseModel):
             outputs={name: record.outputs.get(name) for name in proxy.setup.outputs},
             applied={name: record.applied.get(name) for name in proxy.setup.outputs},
             estimates=dict(record.estimates),
+            plan=LawPlan.of(record),
             timing=proxy.timing,
             alarms=[AlarmInfo.of(proxy, alarm_id) for alarm_id in proxy.alarms.standing()],
         )

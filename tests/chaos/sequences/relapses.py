@@ -43,7 +43,12 @@ def _forget_excursion(loop, setup, settings, start=Loop.__init__, **others):
     start(loop, setup, settings.model_copy(update={"excursion": None}), **others)
 
 
+def _fall_back_late(loop, failure, scan, good, is_sample, recover=Loop._recover):
+    return recover(loop, failure, scan, good, False)
+
+
 RELAPSES = {
+    "fallback-waits-a-sample": (Loop, "_recover", _fall_back_late, "fallback"),
     "adopts-every-read-back": (Actuator, "yield_to_plant", _adopt_always, "cause"),
     "misses-trip-without-read-back": (Loop, "_latch_plant_trips", _trip_needs_read_back, "trip"),
     "good-after-reconnecting": (Driver, "disconnect", _forget_ages, "bad stays bad"),

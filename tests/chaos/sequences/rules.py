@@ -59,8 +59,10 @@ class Referee:
         self._refused = set()
         self._possible_since_s = self._apart = None
         self._experiment = None
+        self._has_failed = self._has_just_failed = False
 
-    def command(self, mode=None, outputs=None, experiment=None, **_):
+    def command(self, mode=None, outputs=None, experiment=None, design=None, **_):
+        self._has_failed &= design is None
         if last := self._experiment:
             last.may_run = False
             last.rest = outputs["valve"] if outputs else last.rest
@@ -88,6 +90,10 @@ class Referee:
     def law_started(self):
         self._stepped_s = None
 
+    def law_failed(self):
+        require(not self._has_failed, "fallback", "a law that has failed was tried again")
+        self._has_failed = self._has_just_failed = True
+
     def law_stepped(self, sample, demand):
         self._step = sample, demand
 
@@ -110,6 +116,7 @@ class Referee:
         self._allow_experiment(exchange, is_sound and is_remote)
         self._judge_move(exchange, held_before, step)
         self._judge_return(exchange)
+        self._judge_fallback(exchange, step)
         self._judge_trip(exchange, is_mapped, is_remote)
         self._judge_display(exchange, is_fresh, is_remote, may_control)
         self._judge_refusals(exchange, held_before, is_remote)
@@ -205,6 +212,15 @@ class Referee:
             )
             if _is_among(sent, [self._plc.held]) and not exchange.refused:
                 self._causes = [sent, *(self._awaited[:1] if self._awaited else ())]
+
+    def _judge_fallback(self, exchange, step):
+        require(step or not self._has_just_failed, "fallback", "it did not step in that sample")
+        self._has_just_failed, shown = False, exchange.shown
+        if self._has_failed:
+            require("fallback" in shown.alarms, "fallback", "no alarm")
+            require(shown.design == "pid", "fallback", f"the design is {shown.design}")
+        elif step:
+            require("fallback" not in shown.alarms, "fallback", "an alarm without a cause")
 
     def _judge_trip(self, exchange, is_mapped, is_remote):
         shown = exchange.shown

@@ -1,6 +1,8 @@
 """One sequence: a loop and a PLC of the seed's making, faults that overlap, and an operator."""
 
 import contextlib
+import math
+from dataclasses import replace
 from random import Random
 from unittest import mock
 
@@ -8,11 +10,13 @@ from controller_service.laws.pid.law import Pid
 from controller_service.loop import relay
 from controller_service.loop.commands import WrongModeError
 from tests.chaos.sequences.rules import Referee, ViolationError, require
+from tests.support.loops import with_config
 from tests.support.model_plc import FAULTS, ModelPlc, PlcLoop, flow_setup, with_flow_law
 
 _STORM_S = 30.0
 _SETTLING_SAMPLES = 25
 _SEEDS_PER_EXPERIMENT = 3
+_SEEDS_PER_FALLBACK = 4
 _RESTING_SAMPLES = 3
 """Of an experiment, whose usual rest would outlast the storm."""
 
@@ -40,12 +44,16 @@ class Sequence:
                 referee.law_stepped(sample, outputs["valve"])
                 return state, outputs
 
-        self._loop = PlcLoop(with_flow_law(setup, Watched), plc)
+        setup = with_flow_law(setup, Watched)
+        has_fallback = seed % _SEEDS_PER_FALLBACK == 0
+        self._loop = PlcLoop(self._with_fallback(setup, Watched) if has_fallback else setup, plc)
         self._faults = [self._draw_fault() for _ in range(random.randint(1, 6))]
         self._actions = [self._draw_action() for _ in range(random.randint(2, 10))]
         self._actions += [(0.0, {"mode": "auto"})] * (random.random() < 0.6)
         if seed % _SEEDS_PER_EXPERIMENT == 0:
             self._add_experiment()
+        if has_fallback:
+            self._actions += [(random.uniform(0, _STORM_S), {"design": "frail"}) for _ in range(3)]
         self._actions.sort(key=lambda action: -action[0])
         self.story = []
 
@@ -71,7 +79,7 @@ class Sequence:
         loop, setpoint = self._loop, self._random.uniform(10, 45)
         loop.plc.faults = set()
         self._calm(self.sample_s + 1)
-        self._act({"mode": "auto"})
+        self._act({"mode": "auto", "design": "pid"})
         self._calm(self.sample_s)
         self._act({"setpoints": {"flow": setpoint}})
         self._calm(_SETTLING_SAMPLES * max(self.sample_s, 0.5))
@@ -100,6 +108,21 @@ class Sequence:
             with contextlib.suppress(WrongModeError):
                 self._loop.command(**action)
                 self._referee.command(**action)
+
+    def _with_fallback(self, setup, sound):
+        """It starts on a design that now and then raises, or answers with nonsense."""
+        random, referee, pid = self._random, self._referee, setup.designs["pid"]
+
+        class Frail(sound):
+            def step(self, state, sample):
+                if random.random() > 0.15:
+                    return super().step(state, sample)
+                referee.law_failed()
+                return random.choice([(state, {"valve": math.nan}), (state, {}), None])
+
+        frail = replace(pid, law=Frail(pid.design, pid.law.gains, None))
+        setup = with_config(setup, design="frail", fallback="pid")
+        return replace(setup, designs={"pid": pid, "frail": frail})
 
     def _draw_fault(self):
         """Its name, start and end; and for one that flickers, the period and its share of it."""

@@ -5,6 +5,8 @@ import { shorten, textWidth } from "./lettering.js";
 import { modeOf } from "./trend-rows.js";
 
 const [INK, SOFT, PALE, GRID, PAPER] = ["#20262c", "#59626b", "#b4bac1", "#dcdfe2", "#f7f8f9"];
+const PLANNED = "#2b5d8c";
+const FUTURE_SHARE = 0.25; // of the period, added on its right for a plan
 const STRIP_GAP = 0.035;
 const MOST_MODE_BANDS = 40;
 const USUAL_MODES = ["auto", "running"];
@@ -50,6 +52,39 @@ function curves(name, rows, isOutput) {
   return [reference, { name, y: good, line: { color: INK, width: 1.8 } }];
 }
 
+/** What the law expects of a signal, up to `until`. Plant time is turned into the wall's. */
+function plannedCurves(state, name, isOutput, until) {
+  const course = state.plan[isOutput ? "outputs" : "measurements"][name];
+  if (!course) return [];
+  const now = Date.parse(state.utc);
+  const times = course.time_s.map((time) => now + (1000 * (time - state.time_s)) / state.speed);
+  const shown = times.filter((at, i) => !i || times[i - 1] < until);
+  return [
+    {
+      name: `${name} planned`,
+      x: shown.map(plotTime),
+      y: course.values.slice(0, shown.length),
+      line: { color: PLANNED, width: 1.8, dash: "2px,2px", shape: isOutput ? "hv" : "linear" },
+    },
+  ];
+}
+
+/** Sets what is only expected apart from what has happened. */
+function futureBand(now, until) {
+  return {
+    type: "rect",
+    layer: "below",
+    yref: "paper",
+    x0: plotTime(now),
+    x1: plotTime(until),
+    y0: 0,
+    y1: 1,
+    fillcolor: "rgba(43, 93, 140, 0.07)",
+    line: { width: 0 },
+    label: { text: "plan", textposition: "top right", font: { size: LABEL_PX, color: PLANNED } },
+  };
+}
+
 /** Along a strip: in one line, or in two if the strip is too low for that. */
 function stripTitle(name, unit, room) {
   const fits = textWidth(name, TITLE_PX, "bold") + textWidth(`  ${unit}`, TITLE_PX) <= room;
@@ -86,7 +121,10 @@ function modeBands(rows, pxPerMs) {
   }));
 }
 
-export function trendFigure(loop, names, rows, from, to, { width, height }) {
+export function trendFigure(loop, names, rows, from, end, { width, height, isLive }) {
+  const { state } = loop;
+  const hasPlan = isLive && !loop.lost && state.plan != null && state.speed > 0;
+  const to = hasPlan ? end + FUTURE_SHARE * (end - from) : end;
   const { measurements, outputs, setpoints } = loop.signals;
   const x = rows.map(({ at }) => plotTime(at));
   const axis = {
@@ -119,11 +157,14 @@ export function trendFigure(loop, names, rows, from, to, { width, height }) {
       nticks: 7,
     },
   };
+  if (hasPlan) layout.shapes.push(futureBand(Date.parse(state.utc), to));
   const pitch = (1 + STRIP_GAP) / names.length;
   const data = names.flatMap((name, strip) => {
     const signal = outputs[name] ?? measurements[name];
     const suffix = strip ? strip + 1 : "";
-    const drawn = curves(name, rows, signal === outputs[name]);
+    const isOutput = signal === outputs[name];
+    const drawn = curves(name, rows, isOutput);
+    if (hasPlan) drawn.push(...plannedCurves(state, name, isOutput, to));
     const domain = [Math.max(1 - (strip + 1) * pitch + STRIP_GAP, 0), 1 - strip * pitch];
     layout[`yaxis${suffix}`] = {
       ...axis,
@@ -160,8 +201,8 @@ export function trendFigure(loop, names, rows, from, to, { width, height }) {
       });
     }
     return drawn.map((curve) => ({
-      ...curve,
       x,
+      ...curve,
       yaxis: `y${suffix}`,
       mode: "lines",
       connectgaps: false,

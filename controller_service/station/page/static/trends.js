@@ -198,7 +198,7 @@ export class Trends {
       this.#rows.between(from, to, this.#isLive),
       from,
       to,
-      { width: plot.clientWidth, height: plot.clientHeight },
+      { width: plot.clientWidth, height: plot.clientHeight, isLive: this.#isLive },
     );
     await this.#plotly.react(plot, data, layout, PLOT_OPTIONS);
   }
