@@ -6,13 +6,11 @@ from contextlib import AsyncExitStack
 
 from plant_emulator.config import PlantSetup
 from plant_emulator.opcua.server import opcua_face
-from plant_emulator.service import STALL_WALL_S, LiveProcess, check_speed
+from plant_emulator.service import TICK_WALL_S, LiveProcess, check_speed
 from reactor_core.access import Credentials
 from reactor_core.system.network import Endpoint
 from reactor_core.system.scheduling import Scheduling
 
-TICK_WALL_S = STALL_WALL_S / 2
-"""How often subscribers hear of the numbers that change all the time."""
 _BREATH_WALL_S = 0.001
 """Between the slices of a lagging plant: long enough for a waiting request to be answered."""
 

@@ -29,6 +29,8 @@ MAX_STEPS_PER_CALL = 100_000
 _REFUSALS_LOGGED_PER_WALL_S = 10
 
 _log = logging.getLogger(__name__)
+TICK_WALL_S = STALL_WALL_S / 2
+"""How often subscribers hear of the numbers that change all the time."""
 
 
 def check_speed(speed: float) -> None:

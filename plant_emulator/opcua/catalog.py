@@ -1,5 +1,6 @@
 """The tags and methods of the emulator, derived from a plant's signals."""
 
+from plant_emulator.service import TICK_WALL_S
 from plant_emulator.snapshot import MAX_SNAPSHOT_BYTES
 from reactor_core.access import Role
 from reactor_core.opcua import plant_tags as ids
@@ -31,7 +32,7 @@ _METHODS = (
     Method(
         ids.RESET_TRIP,
         "Release a process trip whose cause has gone",
-        folder="Status",
+        folders=("Status", "Sim"),
         caller=Role.OPERATOR,
     ),
     Method(ids.PAUSE, "Stop plant time"),
@@ -100,4 +101,6 @@ def plant_catalog(plant: Plant) -> Catalog:
         *(Variable.analog(ids.parameter(s.name), s, writer=Role.ENGINEER) for s in parameters),
         *(Variable.analog(ids.profile(s.name), s, is_array=True) for s in plant.profiles),
     )
-    return Catalog("reactorloop plant emulator", ids.NAMESPACE, tags, _METHODS)
+    return Catalog(
+        "reactorloop plant emulator", ids.NAMESPACE, tags, _METHODS, tick_wall_s=TICK_WALL_S
+    )

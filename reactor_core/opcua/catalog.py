@@ -50,6 +50,11 @@ class Variable:
     def writable(self) -> bool:
         return self.writer is not None
 
+    @property
+    def is_urgent(self) -> bool:
+        """Whether subscribers hear of it at once. The other numbers change all the time."""
+        return self.writable or self.type is not DataType.DOUBLE
+
     @classmethod
     def analog(
         cls,
@@ -86,11 +91,15 @@ class Method:
     id: str
     description: str
     arguments: tuple[Argument, ...] = ()
-    folder: str | None = None
-    """Where it is listed, if not where its id says."""
+    folders: tuple[str, ...] = ()
+    """The objects that it can be called on, if not the one that its id says."""
     caller: Role = Role.ENGINEER
     """The least role that may call it."""
     result: Argument | None = None
+
+    @property
+    def owners(self) -> tuple[str, ...]:
+        return self.folders or (self.id.rpartition(".")[0],)
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,4 +111,6 @@ class Catalog:
     tags: tuple[Variable, ...]
     methods: tuple[Method, ...] = ()
     conditions: tuple[str, ...] = ()
-    """The ids of alarms that clients can acknowledge."""
+    """The ids of alarms that clients can acknowledge. The first part of each is its source."""
+    tick_wall_s: float = 0.0
+    """How often subscribers hear of the tags that are not urgent."""

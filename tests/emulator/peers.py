@@ -13,6 +13,7 @@ from reactor_core.opcua.server.nodes import node_id
 from reactor_core.system.network import LOOPBACK, Endpoint
 
 TIMEOUT_WALL_S = 60
+BOTH_STAMPS = ua.TimestampsToReturn.Both
 
 
 def free_port():
@@ -86,7 +87,8 @@ class Peer:
         return self.client.get_node(node_id(tag))
 
     def read(self, *tags):
-        return self.run(self.client.read_attributes([self.node(tag) for tag in tags]))
+        items = [ua.ReadValueId(node_id(tag), ua.AttributeIds.Value) for tag in tags]
+        return self.run(self.client.uaclient.read(ua.ReadParameters(0, BOTH_STAMPS, items)))
 
     def values(self, *tags):
         return [value.Value.Value for value in self.read(*tags)]
@@ -119,9 +121,13 @@ class Peer:
         subscription = self.run(self.client.create_subscription(10, inbox))
         if deadband:
             size, kind = deadband
-            self.run(subscription.deadband_monitor(self.node(tag), size, kind.value))
+            self.run(subscription.deadband_monitor(self.node(tag), size, kind.value, 100))
         else:
-            self.run(subscription.subscribe_data_change(self.node(tag)))
+            self.run(
+                subscription.subscribe_data_change(
+                    self.node(tag), queuesize=100, sampling_interval=0
+                )
+            )
         wait_until(lambda: inbox.received)
         return inbox.received
 

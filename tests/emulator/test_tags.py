@@ -167,10 +167,10 @@ def test_an_oversized_message_ends_only_its_own_connection(peer, tank_port):
     assert peer.status(TIME) == "Good"
 
 
-def test_part_of_an_array_is_refused_rather_than_answered_with_the_whole(peer):
+def test_part_of_an_array_is_read(peer):
     part = ua.ReadValueId(node_id("Sim.Profiles.depth"), ua.AttributeIds.Value, "1")
     (answer,) = peer.run(peer.client.uaclient.read(ua.ReadParameters(NodesToRead=[part])))
-    assert answer.StatusCode.name == "BadIndexRangeNoData"
+    assert answer.Value.Value == peer.value("Sim.Profiles.depth")[1:2]
 
 
 def endpoint_urls(background, port):

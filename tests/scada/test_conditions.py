@@ -26,10 +26,10 @@ def event_filter(*where):
 
 
 class Watcher:
-    def __init__(self, peer, *where):
+    def __init__(self, peer, *where, notifier=IDS.Server):
         self.peer, self.events = peer, []
         self.subscription = peer.run(peer.client.create_subscription(10, self))
-        server, rule = peer.client.nodes.server, event_filter(*where)
+        server, rule = peer.client.get_node(notifier), event_filter(*where)
         self.item = peer.run(self.subscription.subscribe_events(server, evfilter=rule, queuesize=1))
 
     def event_notification(self, event):
@@ -165,3 +165,24 @@ def test_a_where_clause(where, passes):
 def test_a_filter_that_cannot_work_is_refused(peer, where, status):
     with pytest.raises(ua.UaStatusCodeError, match=status):
         Watcher(peer, *where)
+
+
+def test_a_tool_finds_the_alarms_by_browsing_and_hears_one_loop_alone(peer, stages, stage):
+    def targets(node, reference):
+        return peer.run(node.get_referenced_nodes(reference, ua.BrowseDirection.Forward))
+
+    loops = targets(peer.client.nodes.server, IDS.HasNotifier)
+    assert {loop.nodeid for loop in loops} >= set(map(node_id, stages))
+    conditions = [node.nodeid for node in targets(peer.node("reactor"), IDS.HasCondition)]
+    assert node_id("reactor.Conditions.failsafe") in conditions
+
+    other = next(each for each in stages.values() if each is not stage)
+    watcher = Watcher(peer, notifier=node_id("reactor"))
+    for each in (other, stage):
+        each.on_loop(each.proxy.alarms.set, "overrun", True)
+        each.on_loop(each.proxy.alarms.set, "overrun", False)
+    heard = [watcher.next()[""]]
+    while heard[-1] != node_id("reactor.Conditions.overrun"):
+        heard.append(watcher.next()[""])
+    assert all(each.Identifier.startswith("reactor.") for each in heard)
+    other.calm()

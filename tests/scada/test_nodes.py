@@ -7,8 +7,7 @@ import pytest
 from asyncua import ua
 
 from controller_service.loop.modes import Mode
-from controller_service.station.scada.catalog import NAMESPACE, controller_catalog
-from controller_service.station.scada.server import TICK_WALL_S
+from controller_service.station.scada.catalog import NAMESPACE, TICK_WALL_S, controller_catalog
 from reactor_core.signals import Quality, Reading
 from tests.emulator.peers import item, wait_until
 from tests.support.cli import cli

@@ -88,10 +88,12 @@ async def acknowledge(
     return ua.StatusCodes.Good
 
 
-async def refresh(
+def refresh(
     loops: Mapping[str, LoopTags], request: ua.CallMethodRequest, own: Mapping[int, MonitoredItems]
 ) -> Status:
     """Tell one subscription, or one item of it, of every alarm that is not normal."""
+    if request.ObjectId != standard_id(_IDS.ConditionType):
+        return ua.StatusCodes.BadMethodInvalid
     count = 2 if request.MethodId == REFRESH_ITEM else 1
     try:
         subscription_id, *chosen = _arguments(request, *[_TYPES.UInt32] * count)
@@ -108,7 +110,7 @@ async def refresh(
     ]
     start, end = map(_refresh_marker, (_IDS.RefreshStartEventType, _IDS.RefreshEndEventType))
     for event in (start, *standing, end):
-        await items.report_event(event, chosen or items.event_items)
+        items.report_event(event, chosen or items.event_items)
     return ua.StatusCodes.Good
 
 

@@ -55,6 +55,8 @@ HISTORY_COLUMNS = {
     APPLIED: "applied",
     ESTIMATES: "est",
 }
+TICK_WALL_S = 0.1
+"""How often subscribers hear of changes, however fast the loops run."""
 
 
 def tag_id(loop: str, group: str, name: str = "") -> str:
@@ -75,7 +77,9 @@ def controller_catalog(setups: Iterable[LoopSetup]) -> Catalog:
         loop = setup.config.name
         tags += (replace(tag, id=f"{loop}.{tag.id}") for tag in _loop_tags(setup))
         conditions += (tag_id(loop, CONDITIONS, alarm.id) for alarm in all_definitions(setup))
-    return Catalog("reactorloop controller", NAMESPACE, tuple(tags), (), tuple(conditions))
+    return Catalog(
+        "reactorloop controller", NAMESPACE, tuple(tags), (), tuple(conditions), TICK_WALL_S
+    )
 
 
 def _loop_tags(setup: LoopSetup) -> Iterator[Variable]:

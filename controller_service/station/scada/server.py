@@ -13,7 +13,7 @@ from controller_service.station.alarms import Transition
 from controller_service.station.history.queries import HistoryQueries
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.scada import alarms
-from controller_service.station.scada.catalog import controller_catalog, split_id
+from controller_service.station.scada.catalog import TICK_WALL_S, controller_catalog, split_id
 from controller_service.station.scada.history import HistoryReader
 from controller_service.station.scada.loop_tags import LoopTags
 from reactor_core.access import Credentials
@@ -25,9 +25,6 @@ from reactor_core.opcua.server.security import Authenticator
 from reactor_core.opcua.server.serving import guarded_server
 from reactor_core.opcua.server.values import TagValues
 from reactor_core.system.network import Endpoint
-
-TICK_WALL_S = 0.1
-"""How often subscribers hear of changes, however fast the loops run."""
 
 
 async def serve_scada(
@@ -107,7 +104,7 @@ class _Station(Handler):
         if request.MethodId == alarms.ACKNOWLEDGE:
             return await alarms.acknowledge(self._loops, client, request)
         await self._send_events()  # or older states would follow the refreshed ones
-        return await alarms.refresh(self._loops, request, own)
+        return alarms.refresh(self._loops, request, own)
 
     def _loop_of(self, tag_id: str) -> LoopTags:
         return self._loops[split_id(tag_id)[0]]

@@ -6,18 +6,18 @@ from asyncua import ua
 from asyncua.server.address_space import NodeManagementService
 
 from reactor_core.access import Role
+from reactor_core.opcua import units
 from reactor_core.opcua.catalog import (
     NAMESPACE_INDEX,
     Argument,
     Catalog,
     DataType,
     Method,
+    Status,
     Variable,
 )
 
 _IDS = ua.ObjectIds
-_UNIT_NAMESPACE = "http://www.opcfoundation.org/UA/units/un/cefact"
-_NO_UNIT_CODE = -1
 
 
 def node_id(identifier: str) -> ua.NodeId:
@@ -31,9 +31,9 @@ def our_id(node: ua.NodeId) -> str | None:
 
 
 def add_nodes(service: NodeManagementService, catalog: Catalog) -> None:
-    tree = _Tree(service)
+    tree = _Tree(service, {condition.partition(".")[0] for condition in catalog.conditions})
     for tag in catalog.tags:
-        tree.add_tag(tag)
+        tree.add_tag(tag, 0.0 if tag.is_urgent else catalog.tick_wall_s)
     for method in catalog.methods:
         tree.add_method(method)
     for condition in catalog.conditions:
@@ -51,6 +51,10 @@ def access_level(tag: Variable, role: Role) -> ua.Byte:
 
 def standard_id(identifier: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(identifier))
+
+
+def status_code(status: Status) -> ua.StatusCode:
+    return ua.StatusCode(ua.UInt32(status))
 
 
 def _type_id(data_type: DataType) -> ua.NodeId:
@@ -76,12 +80,13 @@ def _argument(argument: Argument) -> ua.Argument:
 
 
 class _Tree:
-    def __init__(self, service: NodeManagementService) -> None:
-        self._service = service
+    def __init__(self, service: NodeManagementService, notifiers: set[str]) -> None:
+        self._service, self._notifiers = service, notifiers
         self._folders = {"": standard_id(_IDS.ObjectsFolder)}
 
-    def add_tag(self, tag: Variable) -> None:
+    def add_tag(self, tag: Variable, interval_wall_s: float) -> None:
         attributes = _variable(_type_id(tag.type), tag.is_array)
+        attributes.MinimumSamplingInterval = ua.Duration(1000 * interval_wall_s)
         attributes.Description = ua.LocalizedText(tag.description)
         attributes.Historizing = tag.has_history
         attributes.AccessLevel = attributes.UserAccessLevel = access_level(tag, Role.ENGINEER)
@@ -94,7 +99,9 @@ class _Tree:
             self._add_property(tag.id, "EURange", _IDS.Range, ua.Range(low, high))
         if tag.limits or tag.unit:
             text = ua.LocalizedText(tag.unit)
-            unit = ua.EUInformation(ua.String(_UNIT_NAMESPACE), ua.Int32(_NO_UNIT_CODE), text, text)
+            unit = ua.EUInformation(
+                ua.String(units.NAMESPACE), ua.Int32(units.unit_id(tag.unit)), text, text
+            )
             self._add_property(tag.id, "EngineeringUnits", _IDS.EUInformation, unit)
         if tag.states:
             names = [ua.LocalizedText(state) for state in tag.states]
@@ -104,8 +111,10 @@ class _Tree:
         attributes = ua.MethodAttributes()
         attributes.Description = ua.LocalizedText(method.description)
         attributes.Executable = attributes.UserExecutable = True
-        parent = self._folder(method.folder or method.id.rpartition(".")[0])
+        parent, *others = map(self._folder, method.owners)
         self._add(method.id, parent, _IDS.HasComponent, ua.NodeClass.Method, _IDS.Null, attributes)
+        for other in others:
+            self._refer(other, _IDS.HasComponent, node_id(method.id), ua.NodeClass.Method)
         if arguments := [_argument(argument) for argument in method.arguments]:
             self._add_property(method.id, "InputArguments", _IDS.Argument, arguments)
         if method.result:
@@ -117,22 +126,41 @@ class _Tree:
         parent, attributes = self._folder(identifier.rpartition(".")[0]), ua.ObjectAttributes()
         kind = _IDS.AlarmConditionType
         self._add(identifier, parent, _IDS.HasComponent, ua.NodeClass.Object, kind, attributes)
-        link = ua.AddReferencesItem(
-            SourceNodeId=node_id(identifier),
-            ReferenceTypeId=standard_id(_IDS.HasComponent),
-            IsForward=True,
-            TargetNodeId=standard_id(_IDS.AcknowledgeableConditionType_Acknowledge),
-            TargetNodeClass=ua.NodeClass.Method,
+        node, source = node_id(identifier), node_id(identifier.partition(".")[0])
+        acknowledge = standard_id(_IDS.AcknowledgeableConditionType_Acknowledge)
+        self._refer(node, _IDS.HasComponent, acknowledge, ua.NodeClass.Method)
+        self._refer(source, _IDS.HasCondition, node, ua.NodeClass.Object)
+        self._refer(node, _IDS.HasCondition, source, ua.NodeClass.Object, is_forward=False)
+
+    def _refer(
+        self,
+        source: ua.NodeId,
+        link: int,
+        target: ua.NodeId,
+        target_class: ua.NodeClass,
+        is_forward: bool = True,
+    ) -> None:
+        reference = ua.AddReferencesItem(
+            SourceNodeId=source,
+            ReferenceTypeId=standard_id(link),
+            IsForward=is_forward,
+            TargetNodeId=target,
+            TargetNodeClass=target_class,
         )
-        self._service.add_references([link])[0].check()
+        self._service.add_references([reference])[0].check()
 
     def _folder(self, path: str) -> ua.NodeId:
         if path not in self._folders:
             parent, attributes = self._folder(path.rpartition(".")[0]), ua.ObjectAttributes()
+            attributes.EventNotifier = ua.Byte(path in self._notifiers)
             self._add(
                 path, parent, _IDS.Organizes, ua.NodeClass.Object, _IDS.FolderType, attributes
             )
-            self._folders[path] = node_id(path)
+            node = self._folders[path] = node_id(path)
+            if path in self._notifiers:
+                server = standard_id(_IDS.Server)
+                self._refer(server, _IDS.HasNotifier, node, ua.NodeClass.Object)
+                self._refer(node, _IDS.HasNotifier, server, ua.NodeClass.Object, is_forward=False)
         return self._folders[path]
 
     def _add_property(self, owner: str, name: str, data_type: int, value: object) -> None:

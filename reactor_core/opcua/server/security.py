@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -30,6 +31,12 @@ _DISCOVERY = (
     standard_id(ua.ObjectIds.FindServersRequest_Encoding_DefaultBinary),
 )
 """The standard wants these answered on an unencrypted channel: they tell how to get a better."""
+_BROWSE_NEXT = standard_id(ua.ObjectIds.BrowseNextRequest_Encoding_DefaultBinary)
+_UNSUPPORTED = [
+    standard_id(getattr(ua.ObjectIds, f"{service}Request_Encoding_DefaultBinary"))
+    for service in ("SetTriggering", "HistoryUpdate", "QueryFirst", "QueryNext", "Cancel")
+]
+"""asyncua would say that the user may not ask for these."""
 _POLICY = "Basic256Sha256 with SignAndEncrypt"
 
 _log = logging.getLogger(__name__)
@@ -83,7 +90,7 @@ class Authenticator:
             _log.warning("%s", complaint)
 
 
-@corrects("_connection", "_transport")
+@corrects("_connection", "_publish_requests", "_transport")
 class GuardedProcessor(UaProcessor):
     """The messages of one connection."""
 
@@ -118,6 +125,11 @@ class GuardedProcessor(UaProcessor):
         if self._authenticator and typeid not in _DISCOVERY and not self._is_encrypted():
             self._authenticator.complain(self.name[0], f"it must use {_POLICY}")
             raise ServiceError(ua.StatusCodes.BadSecurityPolicyRejected)
+        self._let_go_of_a_moved_session()
+        if typeid in _UNSUPPORTED:
+            raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
+        if typeid == _BROWSE_NEXT:
+            return await self._browse_next(requesthdr, seqhdr, body)
         if typeid == _ACTIVATE:
             # First, since asyncua hands a session to this connection before it checks anything.
             session = self.session or self.iserver.lookup_external_session(
@@ -130,12 +142,33 @@ class GuardedProcessor(UaProcessor):
             )
         elif self._authenticator and typeid == _CREATE:
             await self._require_known_certificate(self._authenticator)
-        return await super()._process_message(typeid, requesthdr, seqhdr, body)  # type: ignore[no-untyped-call]
+        stays_open = await super()._process_message(typeid, requesthdr, seqhdr, body)  # type: ignore[no-untyped-call]
+        if typeid == _ACTIVATE and isinstance(self.session, GuardedSession):
+            self.session.connection = self
+        return stays_open
+
+    async def _browse_next(self, requesthdr: Any, seqhdr: Any, body: Any) -> bool:
+        if self.session is None or not self.session.is_activated():
+            raise ServiceError(ua.StatusCodes.BadSessionIdInvalid)
+        self.session.touch()
+        self.session_last_activity = time.monotonic()
+        response = ua.BrowseNextResponse()
+        asked = struct_from_binary(ua.BrowseNextParameters, body)
+        response.Parameters.Results = await self.session.browse_next(asked)
+        self.send_response(requesthdr.RequestHandle, seqhdr, response)  # type: ignore[no-untyped-call]
+        return True
+
+    def _let_go_of_a_moved_session(self) -> None:
+        """Once it is resumed elsewhere, this connection may neither use it nor end it."""
+        if isinstance(self.session, GuardedSession) and self.session.connection not in (None, self):
+            self.session = None
 
     @override
     async def close(self) -> None:
         if self._recheck:
             self._recheck.cancel()
+        self._publish_requests.clear()  # or their answers would go nowhere
+        self._let_go_of_a_moved_session()
         await super().close()  # type: ignore[no-untyped-call]
 
     @property

@@ -22,10 +22,10 @@ from reactor_core.opcua.catalog import Catalog
 from reactor_core.opcua.corrections import corrects, require_members
 from reactor_core.opcua.server.events import Emit, UaEvent
 from reactor_core.opcua.server.handler import Handler
-from reactor_core.opcua.server.monitoring import MonitoredItems
 from reactor_core.opcua.server.nodes import add_nodes
 from reactor_core.opcua.server.security import Authenticator
 from reactor_core.opcua.server.session import MAX_HISTORY_NODES, GuardedSession, Service
+from reactor_core.opcua.server.subscriptions import Subscription
 from reactor_core.opcua.server.transport import Listener
 from reactor_core.opcua.server.values import TagValues
 from reactor_core.system.network import Endpoint
@@ -33,8 +33,6 @@ from reactor_core.system.network import Endpoint
 MAX_CONNECTIONS = 200
 MAX_SUBSCRIPTIONS = 200
 MAX_SESSION_TIMEOUT_WALL_S = 60
-MAX_QUEUED_VALUES = 1000
-MAX_UNACKNOWLEDGED_MESSAGES = 100
 
 _PRODUCT = "reactorloop"
 _SCHEME = "opc.tcp"
@@ -134,8 +132,6 @@ class _Core(InternalServer):
         self.max_connections = MAX_CONNECTIONS
         self.max_subscriptions = MAX_SUBSCRIPTIONS
         self.max_session_timeout_ms = MAX_SESSION_TIMEOUT_WALL_S * 1000
-        self.max_monitored_item_queue_size = MAX_QUEUED_VALUES
-        self.max_unacked_messages_per_subscription = MAX_UNACKNOWLEDGED_MESSAGES
 
     @override
     def create_session(
@@ -147,8 +143,8 @@ class _Core(InternalServer):
 
     async def emit(self, event: UaEvent) -> None:
         for subscription in list(self.subscription_service.subscriptions.values()):
-            if isinstance(items := subscription.monitored_item_srv, MonitoredItems):
-                await items.report_event(event, items.event_items)
+            if isinstance(subscription, Subscription):
+                subscription.items.report_event(event, subscription.items.event_items)
 
     @override
     def register_server(self, server: Any, conf: Any = None) -> None:

@@ -15,6 +15,7 @@ from reactor_core.access import User
 from reactor_core.errors import BadInputError
 from reactor_core.opcua.catalog import Method, Status, Value, Variable
 from reactor_core.opcua.corrections import corrects
+from reactor_core.opcua.server.browsing import BrowsePages
 from reactor_core.opcua.server.guard import (
     ItemRefusedError,
     argument_values,
@@ -22,7 +23,8 @@ from reactor_core.opcua.server.guard import (
     written_value,
 )
 from reactor_core.opcua.server.handler import CallRefusedError, Client, Handler, WriteRequest
-from reactor_core.opcua.server.nodes import access_level, our_id
+from reactor_core.opcua.server.nodes import access_level, our_id, status_code
+from reactor_core.opcua.server.reading import judge_options, part_of, require_valid, stamped
 from reactor_core.opcua.server.subscriptions import SubscribingSession
 from reactor_core.opcua.server.values import TagValues
 
@@ -51,6 +53,9 @@ class GuardedSession(SubscribingSession):
         self._peer = peer
         self._client: Client | None = None
         self._certificate: bytes | None = None
+        self._pages = BrowsePages()
+        self.connection: object = None
+        """The one that it was last activated on."""
         self._application = ""
         # asyncua counts its tokens up from 1000, and a token is what resumes a session.
         server.unregister_external_session(self)
@@ -95,13 +100,21 @@ class GuardedSession(SubscribingSession):
     @override
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
         _limit(params.NodesToRead)
+        require_valid(params.TimestampsToReturn)
+        if not params.MaxAge >= 0:
+            raise ServiceError(ua.StatusCodes.BadMaxAgeInvalid)
         await self._service.handler.before_read()
         values = self.iserver.attribute_service.read(params)
-        return [self._as_seen(*pair) for pair in zip(params.NodesToRead, values, strict=True)]
+        return [
+            _coded(status)
+            if (status := judge_options(item))
+            else stamped(
+                part_of(self._as_seen(item, value), item.IndexRange), params.TimestampsToReturn
+            )
+            for item, value in zip(params.NodesToRead, values, strict=True)
+        ]
 
     def _as_seen(self, item: ua.ReadValueId, value: ua.DataValue) -> ua.DataValue:
-        if item.IndexRange:
-            return _coded(ua.StatusCodes.BadIndexRangeNoData)
         service, role = self._service, self.client.user.role
         if item.AttributeId == ua.AttributeIds.UserAccessLevel:
             if tag := service.tags.get(our_id(item.NodeId) or ""):
@@ -122,7 +135,34 @@ class GuardedSession(SubscribingSession):
     @override
     async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
         _limit(params.NodesToRead, MAX_HISTORY_NODES)
-        return await self._service.handler.read_history(params)
+        require_valid(stamps := params.TimestampsToReturn)
+        if stamps == ua.TimestampsToReturn.Neither:
+            raise ServiceError(ua.StatusCodes.BadTimestampsToReturnInvalid)
+        results = await self._service.handler.read_history(params)
+        for index, item in enumerate(params.NodesToRead):
+            if item.NodeId not in self.aspace:
+                results[index] = ua.HistoryReadResult(status_code(ua.StatusCodes.BadNodeIdUnknown))
+            elif status := judge_options(item):
+                results[index] = ua.HistoryReadResult(status_code(status))
+            elif isinstance(data := results[index].HistoryData, ua.HistoryData):
+                parts = (part_of(value, item.IndexRange) for value in data.DataValues)
+                data.DataValues = [stamped(value, stamps) for value in parts]
+        return results
+
+    @override
+    async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
+        _limit(params.NodesToBrowse)
+        if not params.View.ViewId.is_null():
+            raise ServiceError(ua.StatusCodes.BadViewIdUnknown)
+        return [
+            self._pages.first(whole, asked.ResultMask, params.RequestedMaxReferencesPerNode)
+            for asked, whole in zip(params.NodesToBrowse, await super().browse(params), strict=True)
+        ]
+
+    @override
+    async def browse_next(self, parameters: ua.BrowseNextParameters) -> list[ua.BrowseResult]:
+        _limit(points := parameters.ContinuationPoints)
+        return [self._pages.next(point, parameters.ReleaseContinuationPoints) for point in points]
 
     @override
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
@@ -147,7 +187,7 @@ class GuardedSession(SubscribingSession):
         accepted = {tag_id: value for tag_id, value in values.items() if tag_id not in declined}
         await self._service.values.update(accepted, restamp=accepted)
         good = ua.StatusCodes.Good
-        return [_status(declined.get(v, good) if isinstance(v, str) else v) for v in verdicts]
+        return [status_code(declined.get(v, good) if isinstance(v, str) else v) for v in verdicts]
 
     def _target(self, tag_id: str, item: ua.WriteValue) -> Variable:
         if item.AttributeId == ua.AttributeIds.Value and tag_id in self._service.tags:
@@ -170,8 +210,9 @@ class GuardedSession(SubscribingSession):
             return _called(ua.StatusCodes.BadNodeIdUnknown)
         if request.MethodId in self._service.handler.standard_methods:
             handler = self._service.handler
-            return _called(await handler.call_standard(self.client, request, self.own_items()))
-        if method is None:
+            own = {number: each.items for number, each in self.own().items()}
+            return _called(await handler.call_standard(self.client, request, own))
+        if method is None or our_id(request.ObjectId) not in method.owners:
             return _called(ua.StatusCodes.BadMethodInvalid)
         try:
             if reason := lacking_role(self.client.user, method.caller):
@@ -193,14 +234,10 @@ def _limit(items: Sized | None, most: int = MAX_ITEMS_PER_REQUEST) -> None:
         raise ServiceError(ua.StatusCodes.BadTooManyOperations)
 
 
-def _status(status: Status) -> ua.StatusCode:
-    return ua.StatusCode(ua.UInt32(status))
-
-
 def _called(status: Status, result: Value | None = None) -> ua.CallMethodResult:
     results = [] if result is None else [ua.Variant(result)]
-    return ua.CallMethodResult(_status(status), OutputArguments=results)
+    return ua.CallMethodResult(status_code(status), OutputArguments=results)
 
 
 def _coded(status: Status) -> ua.DataValue:
-    return ua.DataValue(StatusCode=_status(status))
+    return ua.DataValue(StatusCode=status_code(status))

@@ -84,8 +84,7 @@ class _Connection(OPCUAProtocol):
     def connection_lost(self, ex: BaseException | None) -> None:
         super().connection_lost(ex)
         session = self.processor and self.processor.session
-        has_moved = any(c.processor and c.processor.session is session for c in self.clients)
-        if isinstance(session, GuardedSession) and not has_moved:
+        if isinstance(session, GuardedSession) and session.connection is self.processor:
             session.report_gone()  # one with subscriptions outlives its connection
 
     def _drop(self) -> None:

@@ -59,7 +59,7 @@ class TagValues:
             shown = value if isinstance(value, Qualified) else _qualify(value)
             if tag_id in restamp or not _is_same(shown, self._shown[tag_id]):
                 self._store(tag, shown, now)
-                if tag.writable or tag.type is not DataType.DOUBLE:
+                if tag.is_urgent:
                     urgent.append(tag_id)
                 else:
                     self._unannounced[tag_id] = None
