@@ -43,6 +43,7 @@ class Autotune:
         self.status = RelayStatus(revision)
         self.rows: list[RelayRow] = []
         self.fit: ModelFit | None = None
+        self.design = proxy.settings.design
         self._proxy = proxy
         self._place = PidPlace.of(proxy.in_effect().law, request)
         self._proposed: tuple[PidLoop, Forecast] | None = None

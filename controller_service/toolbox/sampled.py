@@ -283,15 +283,19 @@ def covered_delays_s(design: DesignHeader) -> list[float]:
 
 
 def check_local_stability(
-    design: DesignHeader, model: Plant, controller_at: Callable[[OperatingPoint], Discrete]
+    design: DesignHeader,
+    model: Plant,
+    controller_at: Callable[[OperatingPoint], Discrete],
+    points: Sequence[tuple[dict[str, float], OperatingPoint]] = (),
 ) -> Findings:
     """Require a stable loop all over the design's region, at each of the delays that it covers.
 
-    The controller's inputs are ordered as `design.needed_measurements`.
+    The controller's inputs are ordered as `design.needed_measurements`. A law gives the `points`
+    of the region itself if the set-points alone do not fix its outputs.
     """
     found: list[Findings] = []
     analysed: Discrete | None = None
-    for setpoints, point in operating_points(design, model):
+    for setpoints, point in points or operating_points(design, model):
         where = ", ".join(f"{name} = {value:g}" for name, value in setpoints.items())
         controller = controller_at(point)
         if not (model.is_linear and analysed and all(map(np.array_equal, analysed, controller))):

@@ -120,21 +120,26 @@ def steady_state(plant: Plant, u: Array, guess: Array | None = None) -> Array:
 
 
 def operating_point(
-    plant: Plant, setpoints: Values, guess: OperatingPoint | None = None
+    plant: Plant, setpoints: Values, guess: OperatingPoint | None = None, along: Array | None = None
 ) -> OperatingPoint:
-    """The equilibrium at which as many measurements as there are inputs have these values."""
+    """The equilibrium at which as many measurements as there are inputs have these values.
+
+    Or as many as `along` has columns: the inputs then leave the guess only in those directions.
+    """
     _require_rest(plant)
-    if len(setpoints) != len(plant.inputs):
+    if along is None and len(setpoints) != len(plant.inputs):
         raise CheckFailedError(
             f"{len(setpoints)} set-points do not fix the {len(plant.inputs)} inputs of the model"
         )
     x0, u0 = guess or (plant.nominal_state(), plant.nominal_input())
     rows = [measurement_index(plant, name) for name in setpoints]
     targets = np.array(list(setpoints.values()))
+    across = np.zeros((0, len(u0))) if along is None else np.linalg.svd(along.T)[2][len(rows) :]
 
     def residual(unknowns: Array) -> Array:
         x, u = unknowns[: len(x0)], unknowns[len(x0) :]
-        return np.concatenate([plant.rhs(x, u), plant.outputs(x)[rows] - targets])
+        errors = plant.outputs(x)[rows] - targets
+        return np.concatenate([plant.rhs(x, u), errors, across @ (u - u0)])
 
     scale = np.concatenate([plant.state_scale(), input_scale(plant)])
     with located(f"no steady state at {dict(setpoints)}"):

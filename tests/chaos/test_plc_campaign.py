@@ -16,7 +16,11 @@ from tests.support.waiting import TIMEOUT_WALL_S
     ("server", "kinds"),
     [
         ("node-opcua", ["watchdog-flag", "trip-without-read-back"]),
-        pytest.param("asyncua", ["local", "refused-valve"], marks=pytest.mark.reference),
+        pytest.param(
+            "asyncua",
+            ["local", "refused-valve", "autotune-bad-sensor"],
+            marks=pytest.mark.reference,
+        ),
     ],
 )
 def test_a_loop_keeps_its_promises_on_a_plc(tmp_path, server, kinds):

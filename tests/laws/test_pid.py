@@ -132,3 +132,57 @@ def test_no_certificate_covers_a_set_point_that_the_limits_put_out_of_reach():
     shipped = load_toml(Specification, find_rig("vdv-isothermal") / "designs/pi.toml")
     with pytest.raises(CheckFailedError, match=r"holding cB = 1\.2 takes d = 0\.7611.*0 to 0\.7;"):
         synthesize(shipped.model_copy(update={"outputs": {"d": (0.0, 0.7)}}))
+
+
+JACKET = """
+format = 1
+kind = "transfer"
+inputs.heat = { low = 0, high = 100, nominal = 0 }
+inputs.cool = { low = 0, high = 100, nominal = 0 }
+disturbances.feed = { low = 0, high = 100, nominal = 50 }
+measurements.T = { low = 0, high = 100, nominal = 50 }
+measurements.load = { low = 0, high = 100, nominal = 50 }
+measurements.wall = { low = 0, high = 100, nominal = 50 }
+paths = [
+    { from = "heat", to = "T", gain = 0.2, lags_s = [20], delay_s = 4 },
+    { from = "cool", to = "T", gain = -1.0, lags_s = [20], delay_s = 4 },
+    { from = "heat", to = "wall", gain = 1.0, lags_s = [2] },
+    { from = "feed", to = "load", gain = 1.0, lags_s = [1] },
+]
+"""
+
+
+def jacket(folder, setpoints=(40, 60), heat_first=False, **gains):
+    (folder / "jacket.toml").write_text(JACKET)
+    lower, upper = ("heat", "cool") if heat_first else ("cool", "heat")
+    split = [
+        {"output": lower, "demand": [0, 50], "value": [100, 0]},
+        {"output": upper, "demand": [50, 100], "value": [0, 100]},
+    ]
+    specification = Specification(
+        law="pid",
+        model="jacket.toml",
+        sample_time_s=1,
+        setpoints={"T": setpoints},
+        outputs={"heat": (0, 100), "cool": (0, 100)},
+        synthesis={"loops": [{"measurement": "T", "kp": 1, "ti_s": 20, "split": split} | gains]},
+    )
+    return synthesize(specification, folder).findings
+
+
+def test_the_certificate_covers_each_part_of_a_split_range(tmp_path):
+    assert jacket(tmp_path) == pytest.approx(jacket(tmp_path, heat_first=True, kp=-1))
+    with pytest.raises(CheckFailedError, match="unstable"):  # only while it cools
+        jacket(tmp_path, (55, 60), kp=5)
+    with pytest.raises(CheckFailedError, match="no demand of the split range holds T = 80"):
+        jacket(tmp_path, (50, 80))
+
+
+def test_the_certificate_covers_feedforward_that_closes_a_loop(tmp_path):
+    def with_feedforward(measurement, delay_s):
+        term = {"measurement": measurement, "gain": -2, "delay_s": delay_s}
+        return jacket(tmp_path, feedforward=[term])
+
+    assert with_feedforward("load", 5000) == pytest.approx(jacket(tmp_path))
+    with pytest.raises(CheckFailedError, match="unstable"):
+        with_feedforward("wall", 5)

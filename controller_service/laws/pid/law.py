@@ -1,6 +1,7 @@
 """PID in incremental form, with the derivative on the measurement."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import product
 from operator import mul
 from typing import Annotated, Any, NamedTuple
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag
 
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample, Tuning
+from controller_service.laws.pid.certificate import Regime, is_moved, resting_points
 from controller_service.laws.pid.feedforward import (
     LONGEST_DELAY_SAMPLES,
     Feedforward,
@@ -22,7 +24,7 @@ from controller_service.toolbox.sample_time import require_sample_time
 from controller_service.toolbox.sampled import Discrete, check_local_stability
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import Matrix, NonNegative, Number, Positive, Schema, parse
-from reactor_core.models.analysis import why_not_analysable
+from reactor_core.models.analysis import OperatingPoint, why_not_analysable
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactor_core.signals import Values, by_name
@@ -310,29 +312,40 @@ class Pid(Law[PidGains, PidState]):
         if self.model is None or why_not_analysable(self.model):
             return super().verify()
         self.require_claim("sampled_local_stability")
-        found = [self._verify(self.model, mixing) for mixing in self._mixings()]
-        return {key: max(each[key] for each in found) for key in found[0]}
-
-    def _verify(self, model: Plant, mixing: Array) -> Findings:
+        model, regimes = self.model, self._regimes()
         modelled = [name for name in self._fed_forward if name in by_name(model.measurements)]
         design = self.design.model_copy(update={"measurements": tuple(modelled)})
-        controller = self._linearized(design.needed_measurements, mixing)
-        return check_local_stability(design, model, lambda _: controller)
+        points = resting_points(design, model, regimes) if self._splits else ()
 
-    def _mixings(self) -> Iterator[Array]:
-        """From the loops' demands to the outputs, in each stretch of the split ranges."""
-        count = len(self.gains.loops)
+        def controller_at(mixing: Array, point: OperatingPoint) -> Discrete:
+            fed_back = [name for name in modelled if is_moved(design, model, point, name)]
+            return self._linearized(design.needed_measurements, fed_back, mixing)
+
+        # A load can take the demand anywhere, so every stretch is tried at every set-point.
+        found = [
+            check_local_stability(design, model, partial(controller_at, regime.mixing), points)
+            for regime in regimes
+        ]
+        return {key: max(each.get(key, 0.0) for each in found) for key in found[0]}
+
+    def _regimes(self) -> list[Regime]:
+        """One, or one for each combination of the split ranges' stretches."""
+        units, regimes = np.eye(len(self.gains.loops)), []
         for stretches in product(*(split.stretches() for split in self._splits.values())):
-            rows = dict(self._rows)
-            for index, slopes in zip(self._splits, stretches, strict=True):
-                rows |= {n: (slope * np.eye(count)[index]).tolist() for n, slope in slopes.items()}
-            yield np.array([rows.get(name, [0.0] * count) for name in self.design.outputs])
+            rows = {name: np.array(row) for name, row in self._rows.items()}
+            for index, stretch in zip(self._splits, stretches, strict=True):
+                rows |= {name: slope * units[index] for name, slope in stretch.slopes.items()}
+            regimes.append(
+                Regime(np.array([rows[name] for name in self.design.outputs]), stretches)
+            )
+        return regimes
 
     def linearized(self) -> Discrete:
         """From `design.needed_measurements` to the outputs; of a split, in its first stretch."""
-        return self._linearized(self.design.needed_measurements, next(self._mixings()))
+        measured = self.design.needed_measurements
+        return self._linearized(measured, measured, self._regimes()[0].mixing)
 
-    def _linearized(self, measured: Sequence[str], mixing: Array) -> Discrete:
+    def _linearized(self, measured: Sequence[str], fed: Sequence[str], mixing: Array) -> Discrete:
         dt_s = self.design.sample_time_s
         paths = [
             (index, measured.index(loop.measurement), loop.linearized(dt_s))
@@ -341,7 +354,7 @@ class Pid(Law[PidGains, PidState]):
             (index, measured.index(term.measurement), term.linearized(dt_s))
             for index, loop in enumerate(self.gains.loops)
             for term in loop.feedforward
-            if term.measurement in measured
+            if term.measurement in fed
         ]
         loops, sources, blocks = zip(*paths, strict=True)
         a, b, c, d = (np.asarray(block_diag(*part)) for part in zip(*blocks, strict=True))

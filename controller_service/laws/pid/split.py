@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -47,6 +47,14 @@ class SplitPart(Schema):
         return self.model_copy(update={"demand": (first, last), "value": ends})
 
 
+class Stretch(NamedTuple):
+    """Of the demand, from one corner of the outputs' curves to the next."""
+
+    first: Values
+    last: Values
+    slopes: Values
+
+
 class SplitRange:
     def __init__(
         self, parts: Sequence[SplitPart], limits: Mapping[str, tuple[float, float]]
@@ -79,10 +87,12 @@ class SplitRange:
                 high = min(high, here + reach) if here + reach < last else high
         return low, high
 
-    def stretches(self) -> list[dict[str, float]]:
-        """For each stretch of the demand in which something moves, the slopes of what does."""
-        slopes = (
-            {p.output: p.slope for p in self.parts if p.demand[0] <= low and high <= p.demand[1]}
-            for low, high in pairwise(self._corners)
-        )
-        return [each for each in slopes if each]
+    def stretches(self) -> list[Stretch]:
+        """Those in which something moves."""
+        stretches = []
+        for low, high in pairwise(self._corners):
+            first, last = self.outputs(low), self.outputs(high)
+            if first != last:
+                slopes = {name: (last[name] - first[name]) / (high - low) for name in first}
+                stretches.append(Stretch(first, last, slopes))
+        return stretches

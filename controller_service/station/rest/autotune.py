@@ -29,6 +29,7 @@ class AutotuneInfo(BaseModel):
     state: AutotuneState | Literal["idle"] = Field(description="`idle` before the first run.")
     reason: str | None = None
     request: AutotuneRequest | None = None
+    design: str | None = Field(default=None, description="The one that the gains are for.")
     legs: int = 0
     model: dict[str, Any] | None = None
     tuning: Tuning | None = Field(default=None, description="A body for `PUT /tuning`.")
@@ -51,6 +52,7 @@ class AutotuneInfo(BaseModel):
             state=run.state,
             reason=run.reason,
             request=run.request,
+            design=run.design,
             legs=run.status.legs,
             model=describe_model(run.fit, run.request) if run.fit else None,
             tuning=run.tuning,

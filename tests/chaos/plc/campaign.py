@@ -10,7 +10,15 @@ from tests.chaos.campaign import COMEBACK_WALL_S
 from tests.chaos.plc.evidence import ROUNDING_PERCENT, Evidence, Shown, Write
 from tests.chaos.plc.faults import KINDS
 from tests.chaos.stage import GaveUpError
-from tests.interop.plc import COUNTS_PER_PERCENT, Faults, Plc, flow_loop, on_registers, write_rig
+from tests.interop.plc import (
+    COUNTS_PER_PERCENT,
+    FLOW_PER_PERCENT,
+    Faults,
+    Plc,
+    flow_loop,
+    on_registers,
+    write_rig,
+)
 from tests.support.services import LiveRig, is_running
 
 HOLD_LIMIT_S = 1.5
@@ -21,6 +29,15 @@ FAULT_WALL_S = (0.6, 3.0)
 BIAS_PERCENT = 1.0
 _STAYS_LATCHED_WALL_S = 0.5
 _POLL_WALL_S = 0.04
+_REST_PERCENT, _LEVEL_PERCENT = 25, 35
+_RELAY = {
+    "measurement": "flow",
+    "output": "valve",
+    "amplitude": _LEVEL_PERCENT - _REST_PERCENT,
+    "band": 21,
+    "direction": 1,
+    "leg_limit_s": 100,
+}
 
 
 @dataclass
@@ -218,6 +235,51 @@ class Episode:
             self._watch(_POLL_WALL_S)
 
 
+class AutotuneEpisode(Episode):
+    """The fault finds the relay in its first leg, which nothing else would end."""
+
+    def prepare(self):
+        self._line.bias = 0.0
+        self._put("mode", {"mode": "manual"})
+        self._until(lambda: self._mode == "manual", "manual")
+        self._put("outputs", {"valve": _REST_PERCENT})
+        self._until(lambda: abs(self._line.flow - FLOW_PER_PERCENT * _REST_PERCENT) < 0.3, "rest")
+        self._rig.http.post(self._route, json=_RELAY).raise_for_status()
+        self._until(lambda: self._line.position == _LEVEL_PERCENT, "the relay's first leg")
+
+    def come_back(self):
+        self._until(
+            lambda: self._rig.http.get(self._route).json()["state"] == "aborted", "an abort"
+        )
+        if self._kind.aborts not in (reason := self._rig.http.get(self._route).json()["reason"]):
+            raise GaveUpError(f"gave up, since the autotune was aborted because {reason}")
+        return super().come_back()
+
+    @property
+    def _route(self):
+        return f"/api/v1/loops/{self._kind.line}/autotune"
+
+    def _begin(self):
+        self._operator_percents.append(_REST_PERCENT)
+        if self._kind.upsets == "flow":
+            self._line.flow += 2 * _RELAY["band"]
+        elif self._kind.upsets == "operator":
+            self._put("setpoints", {"flow": 30})
+        super()._begin()
+
+    def _move(self):
+        """First the valve must be back, unless the PLC or its watchdog has put it elsewhere."""
+        moved = [scan for scan in self._line.scans if scan.at > self._began_at]
+        elsewhere = {scan.read_back for scan in moved} - {_LEVEL_PERCENT}
+        self._until(
+            lambda: (
+                self._plc.value(self._valve) / COUNTS_PER_PERCENT in {_REST_PERCENT, *elsewhere}
+            ),
+            "the valve's return",
+        )
+        super()._move()
+
+
 class Campaign:
     def __init__(self, plc, rig, seed, comeback_wall_s, timeout_wall_s):
         self._plc, self._rig = plc, rig
@@ -226,7 +288,8 @@ class Campaign:
 
     def inject(self, name, wall_s=None):
         outcome, random = Outcome(name), self._random
-        episode = Episode(self._plc, self._rig, KINDS[name], random, self._timeout_wall_s)
+        episode_class = AutotuneEpisode if KINDS[name].aborts else Episode
+        episode = episode_class(self._plc, self._rig, KINDS[name], random, self._timeout_wall_s)
         try:
             episode.prepare()
             episode.suffer(wall_s or random.uniform(*FAULT_WALL_S))

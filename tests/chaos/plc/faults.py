@@ -1,6 +1,6 @@
 """What a PLC does to a loop, and what the loop must do about it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from tests.interop.plc import Faults, Pulse
@@ -28,6 +28,10 @@ class Kind:
     feeds_watchdog: bool | None = True
     """None if either will do."""
     is_not_followed: bool = False
+    aborts: str | None = None
+    """It strikes during an autotune, which must give these words as its reason."""
+    upsets: Literal["flow", "operator", None] = None
+    """For an autotune: what happens that is no fault of the PLC."""
 
     @property
     def line(self):
@@ -36,7 +40,7 @@ class Kind:
     @property
     def lasts(self):
         """Whether it goes on until the campaign ends it."""
-        return not (self.is_between_samples or self.kills == "control")
+        return not (self.is_between_samples or self.kills == "control" or self.upsets)
 
 
 _UNSURE = {"requests": AUTO, "shows": ("hold", "failsafe"), "latches": True}
@@ -86,4 +90,19 @@ KINDS = {
     "cut-connections": Kind(Faults(cut=True), **_AWAY),
     "restart-plc": Kind(kills="server", **_AWAY),
     "kill-control": Kind(kills="control", shows=("offline", *EITHER), feeds_watchdog=None),
+}
+
+
+def _in_autotune(kind, aborts):
+    return replace(kind, requests=("manual",), shows=kind.shows or ("manual",), aborts=aborts)
+
+
+KINDS |= {
+    "autotune-bad-sensor": _in_autotune(Kind(Faults(bad_flow=True), alarm="flow_bad"), "is bad"),
+    "autotune-band": _in_autotune(Kind(upsets="flow"), "left its band"),
+    "autotune-operator": _in_autotune(Kind(upsets="operator"), "an operator"),
+    "autotune-trip": _in_autotune(KINDS["trip"], "tripped"),
+    "autotune-local": _in_autotune(KINDS["local"], "the PLC has taken"),
+    "autotune-cut": _in_autotune(KINDS["cut-connections"], "offline"),
+    "autotune-kill-control": _in_autotune(KINDS["kill-control"], "control process"),
 }

@@ -13,8 +13,9 @@ const CLAIMS = {
 export function designChoice(loop) {
   const select = html("select", { "aria-label": "Design" });
   const button = html("button", { "aria-label": "Switch design" }, "Switch");
+  const reload = html("button", { type: "button", "aria-label": "Reload designs" }, "Reload");
   const line = refusalLine();
-  const form = html("form", { class: "entry" }, select, button);
+  const form = html("form", { class: "entry" }, select, button, reload);
   const [about, claim, evidence] = [html("p"), html("summary"), html("div", { class: "evidence" })];
   const learned = html("p", { class: "caution" });
   byId("design-choice").append(form, line, about, html("details", {}, claim, evidence), learned);
@@ -29,6 +30,9 @@ export function designChoice(loop) {
     event.preventDefault();
     select.focus(); // the button is about to be disabled
     send(line, "PUT", loop.path("design"), { design: select.value });
+  });
+  reload.addEventListener("click", async () => {
+    if (await send(line, "POST", loop.path("designs/reload"))) loop.describeDesign().catch(() => {});
   });
 
   const list = whenChanged((names) => {
@@ -60,6 +64,7 @@ export function designChoice(loop) {
     setText(byId("active-design"), state.design);
     list(designs.map(({ name }) => name));
     permit(button, loop, "engineer", chosen != null);
+    permit(reload, loop, "engineer");
     if (!shown) return;
     if (select.value !== shown.name) select.value = shown.name;
     certify(shown);

@@ -16,6 +16,7 @@ import { loopSelector } from "./selector.js";
 import { statusLine, timingHealth } from "./status.js";
 import { readStream, visible } from "./stream.js";
 import { Trends } from "./trends.js";
+import { tuningPanel } from "./tuning.js";
 
 const RETRY_MS = 1000;
 const REDRAW_MS = 250; // digits that change faster cannot be read
@@ -33,6 +34,7 @@ const PANELS = [
   designChoice,
   optionSwitches,
   eventLog,
+  tuningPanel,
 ];
 
 async function findLoop() {
@@ -91,7 +93,7 @@ setInterval(redescribe, REDESCRIBE_MS);
 
 function redraw() {
   document.body.dataset.link = loop.link;
-  followDesign(loop.state.design, loop.state.options);
+  followDesign(loop.state.design, loop.state.options, loop.state.differs_from_file);
   for (const update of updates) update();
 }
 const trends = new Trends(loop);

@@ -2,9 +2,9 @@
 
 import { iso } from "./format.js";
 import { shorten, textWidth } from "./lettering.js";
+import { asText, GRID, INK, PALE, PAPER, SOFT } from "./plotly.js";
 import { modeOf } from "./trend-rows.js";
 
-const [INK, SOFT, PALE, GRID, PAPER] = ["#20262c", "#59626b", "#b4bac1", "#dcdfe2", "#f7f8f9"];
 const PLANNED = "#2b5d8c";
 const FUTURE_SHARE = 0.25; // of the period, added on its right for a plan
 const STRIP_GAP = 0.035;
@@ -12,10 +12,6 @@ const MOST_MODE_BANDS = 40;
 const USUAL_MODES = ["auto", "running"];
 const MARGIN = { l: 78, r: 14, t: 8, b: 24 };
 const [TITLE_PX, LABEL_PX, LABEL_PADDING_PX] = [12, 11, 6];
-
-/** Plotly reads tags in its labels. */
-const asText = (text) =>
-  text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 /** Without a zone, since Plotly would show a number in the browser's. */
 const plotTime = (at) => iso(at).slice(0, -1);

@@ -4,6 +4,7 @@ import { address, download, explain, stationNow } from "./api.js";
 import { byId, html, setAttributes, setText } from "./dom.js";
 import { iso } from "./format.js";
 import { storedToken } from "./login.js";
+import { loadPlotly, PLOT_OPTIONS } from "./plotly.js";
 import { trendFigure } from "./trend-figure.js";
 import { TrendRows } from "./trend-rows.js";
 
@@ -13,17 +14,6 @@ const LENGTHS_MIN = { "1 min": 1, "2 min": 2, "10 min": 10, "1 h": 60, "8 h": 48
 const FIRST_LENGTH = "2 min";
 const MOST_PENS_AT_FIRST = 4;
 const KEY = "Dashed: set-point. Dotted: alarm limit. Pale: read-back.";
-const PLOT_OPTIONS = { displayModeBar: false, doubleClick: false, showTips: false };
-
-/** It is large, so the rest of the page does not wait for it. */
-function loadPlotly() {
-  return new Promise((resolve, reject) => {
-    const script = html("script", { src: "page/plotly.min.js" });
-    script.addEventListener("load", () => resolve(window.Plotly));
-    script.addEventListener("error", reject);
-    document.head.append(script);
-  });
-}
 
 function buildPanel(key) {
   const button = (id, text, attributes) => html("button", { id, ...attributes }, text);
