@@ -118,6 +118,21 @@ def test_a_drill_is_run_saved_restored_and_written_as_a_scenario(rig, visit, tmp
 
 
 @pytest.mark.parametrize(
+    ("method", "route", "body", "detail"),
+    [
+        ("POST", "faults", '{"signal": "\\ud800", "kind": "bad"}', "unknown signal"),
+        ("DELETE", "faults/T/bad", None, "'T' has no 'bad' fault"),
+        ("POST", "step", '{"seconds": 1e12}', "at most 100000"),
+        ("PUT", "parameters", '{"load": 3}', "outside 0 to 2"),
+    ],
+)
+def test_a_bad_request_is_refused_with_its_reason(rig, method, route, body, detail):
+    headers = {"content-type": "application/json"}
+    answer = rig.http.request(method, f"/api/v1/{route}", content=body, headers=headers)
+    assert (answer.status_code, detail in answer.json()["detail"]) == (422, True)
+
+
+@pytest.mark.parametrize(
     "number", [signal.SIGSTOP, pytest.param(signal.SIGKILL, marks=pytest.mark.reference)]
 )
 def test_nothing_old_is_shown_while_the_emulator_is_gone(rig, visit, number):

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Body, Depends, HTTPException, Query, Request, Response
+from fastapi import APIRouter, Body, Depends, HTTPException, Path, Query, Request, Response
 from pydantic import AwareDatetime
 
 from controller_service.station.rest.access import require_role
@@ -19,13 +19,15 @@ from reactor_core.access import Role
 from reactor_core.errors import ReactorLoopError, quote
 from reactor_core.files import Number, Positive, decode_text, parse
 from reactor_core.opcua import plant_tags as ids
-from reactor_core.signals import check_values
+from reactor_core.opcua.catalog import MAX_TEXT_LENGTH
+from reactor_core.signals import by_name, check_values
 from reactorloop.emulator.console.monitor import EmulatorMonitor
 from reactorloop.emulator.console.replay import scenario_of
 from reactorloop.emulator.console.state import EmulatorState, KnownPlant
 from reactorloop.emulator.remote import Call, RefusedError, Remote
 
 _PATIENCE_WALL_S = 60.0
+_Name = Annotated[str, Path(max_length=MAX_TEXT_LENGTH)]
 
 router = APIRouter()
 
@@ -145,9 +147,11 @@ async def get_scenario(monitor: Monitor, run: str | None = None) -> Response:
 
 
 @router.post("/faults", status_code=204)
-async def inject_fault(fault: dict[str, Any], hand: Engineer) -> None:
+async def inject_fault(fault: dict[str, Any], hand: Engineer, monitor: Monitor) -> None:
     """As a scenario writes it, such as `{"signal": "cB", "kind": "bias", "offset": 0.05}`."""
-    await hand.call(ids.INJECT_FAULT, parse(Fault, fault).model_dump_json(exclude_defaults=True))
+    wanted, plant = parse(Fault, fault), (await get_plant(monitor)).description
+    wanted.check_signal(by_name(plant.measurements), by_name(plant.inputs))
+    await hand.call(ids.INJECT_FAULT, wanted.model_dump_json(exclude_defaults=True))
 
 
 @router.delete("/faults", status_code=204)
@@ -156,7 +160,7 @@ async def clear_faults(hand: Engineer) -> None:
 
 
 @router.delete("/faults/{signal}/{kind}", status_code=204)
-async def clear_fault(signal: str, kind: str, hand: Engineer) -> None:
+async def clear_fault(signal: _Name, kind: _Name, hand: Engineer) -> None:
     await hand.call(ids.CLEAR_FAULT, signal, kind)
 
 
