@@ -98,7 +98,7 @@ class Watchdog:
         """Of a new one. Its clock goes on, but nobody owns it, and no earlier sample counts."""
         self.timeout_s, self.tripped = memory.timeout_s, memory.tripped
         self._fed_at_s = math.inf if memory.fed_at_s is None else memory.fed_at_s
-        self.expire(now_s - TIME_TOLERANCE_S)
+        self.expire(math.nextafter(now_s, -math.inf))
 
     def _oldest_fresh_s(self, now_s: float) -> float:
         oldest_s = now_s - self.timeout_s / 2
