@@ -11,6 +11,7 @@ from reactor_core.models.model_file import FilePlant
 
 _KINDS = {
     "transfer": "reactor_core.models.transfer.plant",
+    "fmu": "reactor_core.models.fmu.plant",
 }
 """The module of each kind, imported when it is needed. It has a function `load(path)`."""
 
@@ -30,5 +31,6 @@ def load_plant_class(path: Path) -> type[FilePlant]:
     kind = load_toml(_Header, path).kind
     with located(path):
         require_known("kind", [kind], _KINDS)
-    plant_class: type[FilePlant] = importlib.import_module(_KINDS[kind]).load(path)
+        module = importlib.import_module(_KINDS[kind])
+    plant_class: type[FilePlant] = module.load(path)
     return plant_class
