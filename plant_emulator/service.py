@@ -129,7 +129,7 @@ class LiveProcess:
             process = Process(self._setup_for(run.start))
             process.restore(run.process)
             stepped_to_s = Fraction(*run.stepped_to_s)
-        except (ValueError, LookupError, ArithmeticError) as error:
+        except Exception as error:  # a user's model may raise anything
             raise BadInputError(f"it does not fit this plant: {error}") from None
         self._begin(process, run.start, stepped_to_s)
         story = None

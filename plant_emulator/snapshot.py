@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from typing import Any
 
 from plant_emulator.config import PlantSetup, RunStart
 from plant_emulator.journal import Intervention
@@ -52,20 +51,11 @@ def model_digest(setup: PlantSetup) -> str:
     parameters = plant.parameter_signals()
     groups = (plant.states, plant.inputs, plant.measurements, parameters)
     return _digest(
-        _equations(plant) if isinstance(plant, FilePlant) else type(plant).__name__,
+        plant.fingerprint() if isinstance(plant, FilePlant) else type(plant).__name__,
         [[(signal.name, signal.unit) for signal in group] for group in groups],
         plant.model_dump(exclude={signal.name for signal in parameters}),
         setup.config.model_dump(exclude=_RESTORED_KEYS | _RIGS_KEYS, exclude_defaults=True),
     )
-
-
-def _equations(plant: FilePlant) -> object:
-    tables = ("inputs", "disturbances", "measurements")
-    words: dict[str, Any] = {
-        "description": True,
-        **{key: {"__all__": {"description"}} for key in tables},
-    }
-    return plant.model_file.model_dump(mode="json", exclude=words, exclude_defaults=True)
 
 
 def write_snapshot(run: SavedRun) -> str:

@@ -161,10 +161,13 @@ class Process:
         """It changes nothing, so the run goes on as if it had not been saved."""
         if self.failure:
             raise BadInputError(f"there is nothing to go on from: {self.failure}")
-        plant = self.plant
+        try:
+            plant, simulation = self.plant, self.simulation.save()
+        except Exception as error:  # a user's model may raise anything
+            raise BadInputError(f"the model's state cannot be saved: {error}") from error
         return ProcessMemory(
             time_s=self.time_s,
-            simulation=self.simulation.save(),
+            simulation=simulation,
             commands=self.commands,
             parameters={s.name: getattr(plant, s.name) for s in plant.parameter_signals()},
             ramps=dict(self._ramps),
