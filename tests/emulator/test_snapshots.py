@@ -8,10 +8,10 @@ import pytest
 from plant_emulator import snapshot
 from plant_emulator.config import RunStart, load_plant
 from plant_emulator.process.faults import ACTUATOR_FAULTS, SENSOR_FAULTS, Fault, keys_of
-from plant_emulator.service import LiveProcess
 from reactor_core.errors import BadInputError
 from reactorloop.rigs import shipped_rigs
 from tests.emulator.tank import tank_setup
+from tests.emulator.twins import assert_goes_on_alike, drive, paused
 from tests.support.cli import cli
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/snapshot-1"
@@ -22,32 +22,6 @@ INSTRUMENTS = {
     "sensors": {"level": {"lag_s": 0.5}},
     "actuators": {"flow": {"backlash": 0.1, "lag_s": 0.3}},
 }
-
-
-def paused(setup):
-    return LiveProcess(setup, 1.0, paused=True)
-
-
-def drive(live, samples, step_s=0.1):
-    """All that clients would see, as text: that tells -0.0 from 0.0, and equates NaN with NaN."""
-    process, seen = live.process, []
-    for sample in range(samples):
-        list(live.step(step_s))
-        signal = process.plant.inputs[0]
-        live.write("a PLC", {signal.name: signal.nominal + 0.01 * signal.span * (sample % 5)}, {})
-        seen.append((process.time_s, process.readings(), process.applied(), process.state.tolist()))
-    return repr(seen)
-
-
-def assert_goes_on_alike(live, setup, step_s=0.1):
-    saved, copy = live.save(), paused(setup)
-    copy.restore(saved)
-    assert copy.process.readings().keys() == live.process.readings().keys()
-    signal = setup.plant.measurements[0].name
-    for each in (live, copy):
-        each.process.inject(Fault(signal=signal, kind="noise", std=0.1, for_s=5 * step_s))
-    assert drive(copy, 15, step_s) == drive(live, 15, step_s)
-    assert copy.run_id != live.run_id
 
 
 @pytest.mark.parametrize(

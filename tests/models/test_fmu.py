@@ -19,6 +19,7 @@ from reactor_core.models.analysis import why_not_analysable
 from reactor_core.models.building import build_plant
 from reactor_core.models.trimming import trim
 from reactor_core.signals import NO_READING
+from tests.emulator.twins import assert_goes_on_alike, drive, paused
 from tests.support.cli import cli
 
 pytestmark = pytest.mark.system
@@ -87,6 +88,16 @@ def test_a_restored_run_goes_on_as_the_saved_one(folder, keys):
     for each in (run, other):
         each.advance(np.array([0.5]), 3)
     assert other.outputs().tolist() == run.outputs().tolist()
+
+
+@pytest.mark.parametrize("keys", [FMI2, FMI3], ids=["serialized", "equations"])
+def test_a_snapshot_of_the_emulator_goes_on_in_the_middle_of_a_ramp(folder, keys):
+    plant_of(folder, keys)
+    config = PlantConfig(model="model.toml", safe_inputs={"u": 0}, watchdog_s=10)
+    live = paused(setup := set_up_plant(config, folder))
+    live.process.set_parameters({"load": 0.5}, ramp_s=10)
+    drive(live, 6, step_s=0.7)
+    assert_goes_on_alike(live, setup, step_s=0.7)
 
 
 def test_a_failure_gives_its_reason_and_bad_measurements_until_a_reset(folder):
