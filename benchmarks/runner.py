@@ -15,6 +15,8 @@ PEERS = {
     "drift": ("do_mpc",),
     "load": (),
     "offline": ("do_mpc",),
+    "mpc": ("do_mpc",),
+    "mpc_live": (),
     "type1": ("simpful",),
     "type2": ("pyit2fls",),
     "startup": (),

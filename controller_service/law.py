@@ -131,6 +131,11 @@ class Law(ABC, Generic[GainsT, StateT]):
         return {}
 
     @property
+    def compensated_delay_s(self) -> float:
+        """The delay of its commands that the law allows for, besides its model's dead times."""
+        return 0.0
+
+    @property
     def optional_measurements(self) -> tuple[str, ...]:
         """Those that the law can do without. While one is not good, a sample leaves it out."""
         return ()

@@ -238,7 +238,7 @@ def allows_for_the_delay_of_the_rig(law: AnyLaw, rig: PlantSetup) -> str | None:
     if design.certificate.claim == "none":
         return "claims nothing about the delay of the rig"
     actual, modelled = dead_times_s(rig.plant), dead_times_s(law.model) if law.model else {}
-    on_the_wire_s = config.command_delay_s + config.measurement_delay_s
+    on_the_wire_s = config.command_delay_s + config.measurement_delay_s - law.compensated_delay_s
     further_s, (output, measurement) = max(
         (on_the_wire_s + actual.get(route, 0.0) - modelled.get(route, 0.0), route)
         for route in itertools.product(design.outputs, design.needed_measurements)

@@ -173,7 +173,16 @@ def test_the_certificates_radius_is_the_rate_at_which_the_running_loop_settles(t
     errors = np.column_stack([run["y"], run["u"]])[20:] - 1e-3
     transition = np.linalg.lstsq(errors[:-1], errors[1:])[0]
     radius = np.abs(np.linalg.eigvals(transition)).max()
-    assert radius == approx(bench.loaded.findings["spectral_radius"], rel=1e-3)
+    # The certificate's is the worse of this and that with a sample of delay.
+    assert radius <= bench.loaded.findings["spectral_radius"] < radius + 0.01
+
+
+def test_the_certificate_knows_how_much_further_delay_the_loop_bears(tmp_path):
+    settings = {"filter_s": 2, "horizon_s": 60}
+    with pytest.raises(CheckFailedError, match="with 8 s of further delay"):
+        Bench(tmp_path, [LAG], synthesis=settings, extra_delay_s=32)
+    late = Bench(tmp_path, [LAG], synthesis=settings).run(150, {"u_y_delay_s": 12.5}, y=0.01)
+    assert np.ptp(late["y"][-50:]) > np.ptp(late["y"][50:100]) > np.ptp(late["y"][:50])
 
 
 def test_a_horizon_within_the_inverse_response_is_refused_at_load():

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.runner import PEERS
 
 SHORT = ["cycle", "startup"]
-OTHERS = [name for name, peers in PEERS.items() if not peers and name not in SHORT]
+OTHERS = [name for name, peers in PEERS.items() if not peers and name not in [*SHORT, "mpc_live"]]
 
 
 @pytest.mark.system

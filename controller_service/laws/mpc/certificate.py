@@ -17,14 +17,24 @@ from controller_service.laws.mpc.linear import LinearModel
 from controller_service.laws.mpc.model import PredictionModel, spare_directions
 from controller_service.laws.mpc.nonlinear import NonlinearModel
 from controller_service.laws.mpc.planner import Planner
-from reactor_core.errors import CheckFailedError
+from controller_service.toolbox.sampled import (
+    COVERED_DELAY,
+    Discrete,
+    SampledPlant,
+    covered_delays_s,
+    sample_linearization,
+    spectral_radius,
+    worst_of,
+)
+from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.numerics import Array
 
 _POINTS_PER_RANGE = 3
 _MOST_RANGES = 3
 """With more set-points than this, one is varied at a time."""
 _LARGEST_SWEPT = 100
-"""A model with more states is checked at its nominal point alone, and without Ms."""
+"""A model with more states is checked at its nominal point alone, without delay or Ms."""
+_MOST_EXTRA_SAMPLES = 100
 _ANGLES = np.geomspace(1e-5, np.pi, 300)
 _MARGIN = 1e-9
 
@@ -32,19 +42,40 @@ _MARGIN = 1e-9
 def check_rest(
     design: DesignHeader, model: PredictionModel, kalman: KalmanFilter, planner: Planner
 ) -> Findings:
-    radii, peaks = [], []
+    found = []
     for where, local in local_models(design, model):
         loop = _LocalLoop(local, kalman, planner)
-        radii.append(loop.spectral_radius())
-        if not radii[-1] < 1 - _MARGIN:
-            raise CheckFailedError(
-                f"the loop sampled every {design.sample_time_s:g} s is unstable at {where}: "
-                f"its spectral radius is {radii[-1]:.6g}"
-            )
+        findings = {"spectral_radius": _stable(loop.nominal_radius(), design, where)}
         if len(local.system.A) <= _LARGEST_SWEPT:
-            peaks.append(loop.peak_sensitivity())
-    findings = {"spectral_radius": max(radii), "operating_points": float(len(radii))}
-    return findings | ({"peak_sensitivity": max(peaks)} if peaks else {})
+            delayed = _check_delays(design, loop, where)
+            findings = delayed | worst_of([findings, delayed])
+        elif design.extra_delay_s:
+            raise BadInputError(f"extra_delay_s: cannot be checked beyond {_LARGEST_SWEPT} states")
+        found.append(findings)
+    return worst_of(found) | {"operating_points": float(len(found))}
+
+
+def _check_delays(design: DesignHeader, loop: "_LocalLoop", where: str) -> Findings:
+    """With a plant that is later than the law's model."""
+    if design.extra_delay_s > _MOST_EXTRA_SAMPLES * design.sample_time_s:
+        raise BadInputError(f"extra_delay_s: the limit is {_MOST_EXTRA_SAMPLES} samples")
+    radii = [
+        _stable(loop.radius(delay_s), design, f"{where} with {delay_s:g} s of further delay")
+        for delay_s in covered_delays_s(design)
+        if delay_s
+    ]
+    peak = max(map(loop.peak_sensitivity, {0.0, design.extra_delay_s}))
+    covered = {COVERED_DELAY: design.allowed_delay_s} if design.extra_delay_s else {}
+    return {"spectral_radius": max(radii), "peak_sensitivity": peak} | covered
+
+
+def _stable(radius: float, design: DesignHeader, where: str) -> float:
+    if not radius < 1 - _MARGIN:
+        raise CheckFailedError(
+            f"the loop sampled every {design.sample_time_s:g} s is unstable at {where}: "
+            f"its spectral radius is {radius:.6g}"
+        )
+    return radius
 
 
 def local_models(design: DesignHeader, model: PredictionModel) -> list[tuple[str, LinearModel]]:
@@ -110,7 +141,7 @@ class _LocalLoop:
         self._kept = np.eye(self._core) - self._L @ self._C
         self._error_transition = self._kept @ with_held_disturbances(local.Phi)
 
-    def spectral_radius(self) -> float:
+    def nominal_radius(self) -> float:
         """The poles are those of the filter's error, and those of feedback from the true state."""
         M, width = self._local.transition, self._local.Gamma.shape[-1]
         closed = M + M[:, -width:][:, : self._m] @ self._K
@@ -118,7 +149,18 @@ class _LocalLoop:
         parts = closed[np.ix_(moving, moving)], self._error_transition
         return max(float(np.abs(np.linalg.eigvals(part)).max()) for part in parts)
 
-    def peak_sensitivity(self) -> float:
+    def radius(self, delay_s: float) -> float:
+        """The controller's state is the filter's prediction, and the history."""
+        local, width = self._local, self._local.Gamma.shape[-1]
+        M, K = local.transition[:-width], self._K[:, :-width]
+        moved = M[:, :-width] + M[:, -width:][:, : self._m] @ K
+        L = np.pad(self._L, [(0, len(M) - self._core), (0, 0)])
+        kept = np.eye(len(M)) - L @ np.hstack([self._C, local.D.reshape(len(self._C), -1)])
+        controller = Discrete(moved @ kept, moved @ L, K @ kept, K @ L)
+        A, B, C, D = self._plant(delay_s).with_delay_states()
+        return spectral_radius(Discrete(A, B[:, : self._m], C, D[:, : self._m]), controller)
+
+    def peak_sensitivity(self, delay_s: float) -> float:
         """Ms: the largest sensitivity of any one loop, opened at the plant's input."""
         local, m, n, core = self._local, self._m, self._n, self._core
         q = np.exp(-1j * _ANGLES)[:, None, None]  # a delay of one sample
@@ -128,8 +170,13 @@ class _LocalLoop:
             np.tensordot(delays, taps[..., :m], (1, 1))
             for taps in (local.Gamma, local.D, on_history)
         )
-        plant = local.system.C @ np.linalg.solve(np.eye(n) - q * local.Phi[:, :n], Gamma) + D
+        plant = self._plant(delay_s).response(_ANGLES)[..., :m]
         filtered = self._K[:, :core] @ np.linalg.inv(np.eye(core) - q * self._error_transition)
         internal = np.eye(m) - remembered - filtered @ (self._kept[:, :n] @ Gamma - self._L @ D)
         sensitivity = np.linalg.solve(internal - filtered @ self._L @ plant, internal)
         return float(np.abs(np.diagonal(sensitivity, axis1=1, axis2=2)).max())
+
+    def _plant(self, delay_s: float) -> SampledPlant:
+        local = self._local
+        width, dt_s = local.Gamma.shape[-1], local.grid.sample_time_s
+        return sample_linearization(local.system, width, dt_s, delay_s)

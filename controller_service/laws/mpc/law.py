@@ -51,6 +51,10 @@ class Mpc(Law[MpcGains, MpcState]):
         self._filter = KalmanFilter(identity, self._model, gains.filter_s, gains.response_time_s)
         self.observer = self._filter
 
+    @property
+    def compensated_delay_s(self) -> float:
+        return self.gains.delay_samples * self.design.sample_time_s
+
     def start(self, sample: Sample) -> MpcState:
         scales, count = self._model.scales, self.gains.intervals
         v = np.tile(scales.v(sample.outputs).clip(0, 1), (count, 1))

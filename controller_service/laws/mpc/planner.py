@@ -17,6 +17,8 @@ _SPARE_WEIGHT = 0.02
 """Draws outputs that no set-point needs back to their nominal values."""
 _LARGEST_ENTRY = 1e6
 _REWEIGHTINGS = 2
+_SAME_WEIGHTS = 0.05
+"""Errors that change by less than this share of δ keep their weights."""
 _TOLERANCE = 1e-9
 
 
@@ -84,6 +86,8 @@ class Planner:
             hessian[:size, :size] = weighted @ slopes + effort
             gradient[:size] = weighted @ errors + drift
             change = _solve(hessian, gradient, rows, low, high)[:size]
+            if np.abs(slopes @ change).max() < _SAME_WEIGHTS * self._gains.error_band:
+                break
         return change
 
     def feedback(self, free: Array, forced: Array) -> tuple[Array, Array]:

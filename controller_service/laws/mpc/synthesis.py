@@ -33,7 +33,8 @@ CERTIFICATE = Certificate(
         "The sampled loop of the nominal model, the stationary Kalman filter and the law is stable "
         "near rest, with no limit active. That is checked at the ends and the middle of each "
         "set-point range, where the outputs can hold them; or at the nominal point, if the model "
-        "is linear, has over 100 states, or has more set-points than outputs. Nothing is claimed "
+        "is linear, has over 100 states, or has more set-points than outputs. Up to 100 states, it "
+        "also holds with one sample of further delay, beyond any extra_delay_s. Nothing is claimed "
         "of limits, large transients, model error or adapted parameters."
     ),
 )
