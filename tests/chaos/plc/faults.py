@@ -99,8 +99,8 @@ def _in_autotune(kind, aborts):
 
 KINDS |= {
     "autotune-bad-sensor": _in_autotune(Kind(Faults(bad_flow=True), alarm="flow_bad"), "is bad"),
-    "autotune-band": _in_autotune(Kind(upsets="flow"), "left its band"),
-    "autotune-operator": _in_autotune(Kind(upsets="operator"), "an operator"),
+    "autotune-band": _in_autotune(Kind(upsets="flow", feeds_watchdog=None), "left its band"),
+    "autotune-operator": _in_autotune(Kind(upsets="operator", feeds_watchdog=None), "an operator"),
     "autotune-trip": _in_autotune(KINDS["trip"], "tripped"),
     "autotune-local": _in_autotune(KINDS["local"], "the PLC has taken"),
     "autotune-cut": _in_autotune(KINDS["cut-connections"], "offline"),
