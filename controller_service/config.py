@@ -16,7 +16,7 @@ from reactor_core.system.network import check_link_url, is_modbus_url
 FLAGS = ("trip", "watchdog_tripped", "remote")
 """The status tags that are true unless they are zero."""
 
-MAX_LOOPS = 64
+MAX_LOOPS = 1000
 MAX_ALARMS = 256
 
 RequestedMode = Literal["manual", "auto"]

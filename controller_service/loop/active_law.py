@@ -21,6 +21,10 @@ class LawTimeoutError(LawError):
     """Raised inside a law or an observer by whoever keeps the time."""
 
 
+class LawPutOffError(LawTimeoutError):
+    """The same, but it costs only this sample."""
+
+
 def finite_values(values: Values, names: Iterable[str]) -> dict[str, float]:
     """These entries of a law's or an observer's result as plain floats, or a `LawError`."""
     checked = {}
@@ -159,6 +163,8 @@ class Estimation:
                 estimates = self._observer.estimates(self._state)
                 self.estimates = finite_values(estimates, estimates)
                 self.is_warm = self._observer.is_warm(self._state)
+        except LawPutOffError:
+            self._is_running = False
         except Exception as error:  # a user's observer may raise anything
             self._is_running = False
             self.failure = describe_failure(error)

@@ -7,7 +7,12 @@ from controller_service.design import Design
 from controller_service.law import Sample
 from controller_service.loop import alarms as ids
 from controller_service.loop import commands
-from controller_service.loop.active_law import ActiveLaw, describe_failure, share_observers
+from controller_service.loop.active_law import (
+    ActiveLaw,
+    LawPutOffError,
+    describe_failure,
+    share_observers,
+)
 from controller_service.loop.actuator import Actuator
 from controller_service.loop.alarms import AlarmMonitor, Situation
 from controller_service.loop.commands import Command, Settings, WrongModeError
@@ -414,9 +419,15 @@ class Loop:
             if estimation:
                 sample = replace(sample, handover=estimation.handover())
             demands = self._law.step(sample, self._start is not None and self._start.nominal_law)
+        except LawPutOffError as error:
+            return Mode.AUTO, f"the outputs are held for a sample, since the law is late: {error}"
         except Exception as error:  # a user's law may raise anything
             return self._recover(f"the law failed: {describe_failure(error)}", scan, good, True)
         self._controlled_s = scan.time_s
+        self._move(demands, moves, scan)
+        return Mode.AUTO, None
+
+    def _move(self, demands: Values, moves: Values, scan: Scan) -> None:
         for name, (low, high) in self._limits[self._settings.design].items():
             actuator = self._actuators[name]
             wanted = allowed = min(max(demands[name], low), high)
@@ -427,7 +438,6 @@ class Loop:
             if allowed != wanted:
                 self._law.disengage()  # it knows nothing of this limit, and would wind up
             actuator.move(allowed)
-        return Mode.AUTO, None
 
     def _recover(
         self, failure: str, scan: Scan, good: Values, is_sample: bool

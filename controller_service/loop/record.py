@@ -12,7 +12,8 @@ from controller_service.loop.setup import LoopSetup
 from reactor_core.signals import NO_READING, Reading, Values
 
 
-@dataclass(frozen=True, slots=True)
+# Neither is frozen, and a record has no slots: both would slow every sample. Nothing changes them.
+@dataclass(slots=True)
 class Scan:
     """One consistent reading of the plant, not yet screened."""
 
@@ -31,7 +32,7 @@ class Scan:
     """The keys of the status tags that could not be read. Their fields then have the defaults."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass
 class Record:
     """One sample: the one format for the API, history, metrics and replay.
 

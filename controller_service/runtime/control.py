@@ -6,19 +6,19 @@ import os
 import signal
 import socket
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 
 from controller_service.loop.active_law import describe_failure
 from controller_service.loop.commands import Command
 from controller_service.loop.loop import Loop
 from controller_service.loop.record import Record
 from controller_service.runtime.driver import Driver
-from controller_service.runtime.law_timer import LawTimer
+from controller_service.runtime.law_timer import LawTimer, StepMark
 from controller_service.runtime.messages import (
     Channel,
     Launch,
     LoopLaunch,
-    Message,
+    Outbox,
     Reload,
     Reloaded,
     Report,
@@ -32,7 +32,7 @@ from controller_service.runtime.pacing import (
     take_over_garbage_collection,
 )
 from reactor_core.errors import LinkError, SessionRefusedError
-from reactor_core.link import Address, Link, RawValue
+from reactor_core.link import Address, Link
 from reactor_core.link.connect import link_opener
 
 _RETRY_WALL_S = 0.2
@@ -40,30 +40,27 @@ _RETRY_REFUSED_WALL_S = (1.0, 1.5)
 """After the first refusal, and after later ones: a plant that takes us again is back within 2 s."""
 _INSPECT_AGAIN_WALL_S = 1.0
 _REPORT_EVERY_WALL_S = 0.5
+_GATHER_WALL_S = 0.025
+"""The reports of a fast loop go to the station together."""
 _BUILD_WALL_S = 5.0
 """Commands wait while designs are built, and the station waits for their answers."""
 
 
 class PlantRunner:
+    """The loops of one plant, on one link."""
+
     def __init__(
-        self,
-        launches: Sequence[LoopLaunch],
-        timer: Timer,
-        send: Callable[[Message], None],
-        periods_wall_s: dict[str, float],
+        self, launches: Mapping[int, LoopLaunch], timer: Timer, law_timer: LawTimer, outbox: Outbox
     ) -> None:
-        """`periods_wall_s` is shared: those of all loops in the process that are sampling."""
-        self._timer, self._send, self._periods_wall_s = timer, send, periods_wall_s
-        started_at, first = time.monotonic(), launches[0]
+        self._timer, self._law_timer, self._outbox = timer, law_timer, outbox
+        started_at, (first, *_) = time.monotonic(), launches.values()
+        self._numbers = {launch.config.name: number for number, launch in launches.items()}
         self._drivers: dict[str, Driver] = {}
-        self._law_timers: dict[str, LawTimer] = {}
-        for launch in launches:
-            name, alarms = launch.config.name, launch.active_alarms
-            loop = Loop(launch.set_up(), launch.settings, launch.start, alarms)
-            self._drivers[name] = Driver(loop, started_at, alarms)
-            self._law_timers[name] = LawTimer(launch.extra_timeout_wall_s, launch.mark_descriptor)
+        for launch in launches.values():
+            loop = Loop(launch.set_up(), launch.settings, launch.start, launch.active_alarms)
+            self._drivers[launch.config.name] = Driver(loop, started_at, launch.active_alarms)
         timeout_wall_s = max(
-            each.config.timeout_wall_s + each.extra_timeout_wall_s for each in launches
+            each.config.timeout_wall_s + each.extra_timeout_wall_s for each in launches.values()
         )
         self._url = first.plant_url
         self._open_link = link_opener(
@@ -75,7 +72,7 @@ class PlantRunner:
         self._has_tried = False
 
     def apply(self, name: str, command: Command) -> None:
-        self._send(SettingsChanged(name, *self._drivers[name].command(command)))
+        self._outbox.send(SettingsChanged(name, *self._drivers[name].command(command)))
 
     async def reload(self, reload: Reload) -> None:
         """Laws are built on a thread, since an import alone can take longer than a sample."""
@@ -87,7 +84,7 @@ class PlantRunner:
             refusal = f"the control process could not build them within {_BUILD_WALL_S:g} s"
         except Exception as error:  # a user's law may raise anything
             refusal = f"the control process could not build them: {describe_failure(error)}"
-        self._send(Reloaded(reload.loop, refusal))
+        self._outbox.send(Reloaded(reload.loop, refusal))
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -115,6 +112,7 @@ class PlantRunner:
         self._mapped, self._has_tried = {}, True
         for name, driver in self._drivers.items():
             self._report(name, *driver.disconnect(str(error)))
+        self._outbox.flush()
         return error
 
     async def _drive_and_map(self, link: Link) -> None:
@@ -126,6 +124,7 @@ class PlantRunner:
                 await self._cycle(link)
                 scans = (driver.next_scan_at for driver in self._mapped.values())
                 wake_at = min(scans, default=time.monotonic() + SCAN_EVERY_WALL_S)
+                self._outbox.flush(unless_due_after=wake_at)
                 await self._timer.sleep_until(self._url, wake_at)
         finally:
             mapping.cancel()
@@ -151,6 +150,7 @@ class PlantRunner:
                 self._report(name, *driver.disconnect(reason))
             else:
                 self._mapped[name] = driver
+        self._outbox.flush()
         self._has_tried = True
 
     async def _cycle(self, link: Link) -> None:
@@ -163,8 +163,10 @@ class PlantRunner:
         addresses = tuple([address for driver in due.values() for address in driver.reads])
         raws = await link.read(addresses)
         writes: dict[Address, float] = {}
-        for name, driver in due.items():
-            writes.update(self._scan(name, driver, woke, raws))
+        with self._law_timer.ticking():
+            for name, driver in due.items():
+                self._law_timer.begin(self._numbers[name], driver.loop)
+                writes.update(driver.scan(woke, raws))
         is_running = any(driver.speed for driver in due.values())
         refused: Mapping[Address, str] = {}
         if writes and is_running and time.monotonic() - woke > link.read_limit_wall_s(addresses):
@@ -175,19 +177,6 @@ class PlantRunner:
         ended = time.monotonic()
         for name, driver in due.items():
             self._report(name, *driver.finish(ended, refused))
-
-    def _scan(
-        self, name: str, driver: Driver, woke: float, raws: Mapping[Address, RawValue]
-    ) -> Mapping[Address, float]:
-        timer, period_wall_s = self._law_timers[name], driver.period_wall_s
-        others = [period for other, period in self._periods_wall_s.items() if other != name]
-        timer.allow(period_wall_s, others, driver.loop.can_fall_back)
-        began = time.monotonic()
-        with timer:
-            writes = driver.scan(woke, raws)
-        if period_wall_s is not None and driver.has_sampled:
-            timer.note_sample(time.monotonic() - began > period_wall_s)
-        return writes
 
     async def _report_while_waiting(self) -> None:
         """A slow plant must not look like a control process that hangs."""
@@ -200,17 +189,20 @@ class PlantRunner:
                     self._report(name, *driver.waiting())
                 else:
                     self._report(name, *driver.disconnect(f"connecting to {self._url}"))
+            self._outbox.flush()
 
     def _report(self, name: str, record: Record | None, timing: Timing) -> None:
         driver = self._drivers[name]
         now = self._reported_at[name] = time.monotonic()
         if timing.period_wall_s is None:
-            self._periods_wall_s.pop(name, None)
+            self._law_timer.periods_wall_s.pop(self._numbers[name], None)
         else:
-            self._periods_wall_s[name] = timing.period_wall_s
+            self._law_timer.periods_wall_s[self._numbers[name]] = timing.period_wall_s
         if settings := driver.unsaved_settings(now):
-            self._send(SettingsChanged(name, settings))
-        self._send(Report(name, record, driver.speed, timing, time.time(), now))
+            self._outbox.add(SettingsChanged(name, settings), now)
+        # Whoever steps a paused plant is waiting for the report.
+        due_at = now + _GATHER_WALL_S if driver.speed else now
+        self._outbox.add(Report(name, record, driver.speed, timing, time.time(), now), due_at)
 
 
 async def _other_units(link: Link, driver: Driver) -> str | None:
@@ -227,18 +219,13 @@ async def _other_units(link: Link, driver: Driver) -> str | None:
 
 async def _control(channel: Channel, launch: Launch) -> None:
     """Run every loop until the station goes. If one fails, all end, and the station restarts us."""
-
-    def send(message: Message) -> None:
-        # A station that has stopped reading costs reports, never samples or memory.
-        if not (isinstance(message, Report) and channel.is_backed_up):
-            channel.send(message)
-
-    timer = Timer()
-    by_plant: dict[str, list[LoopLaunch]] = {}
-    for loop in launch.loops:
-        by_plant.setdefault(loop.plant_url, []).append(loop)
-    periods: dict[str, float] = {}
-    runners = {url: PlantRunner(loops, timer, send, periods) for url, loops in by_plant.items()}
+    timer, outbox = Timer(), Outbox(channel)
+    extra_wall_s = max(loop.extra_timeout_wall_s for loop in launch.loops)
+    law_timer = LawTimer(StepMark(launch.mark_descriptor), extra_wall_s)
+    by_plant: dict[str, dict[int, LoopLaunch]] = {}
+    for number, loop in enumerate(launch.loops):
+        by_plant.setdefault(loop.plant_url, {})[number] = loop
+    runners = {url: PlantRunner(loops, timer, law_timer, outbox) for url, loops in by_plant.items()}
     runner_of = {loop.config.name: runners[loop.plant_url] for loop in launch.loops}
     take_over_garbage_collection()
     with launch.scheduling.applied():

@@ -52,16 +52,6 @@ class Driver:
         self._record: Record | None = None
         self._sent: Mapping[Address, float] = {}
 
-    @property
-    def period_wall_s(self) -> float | None:
-        """None until the loop is sampling a running plant."""
-        return self._schedule.period_wall_s
-
-    @property
-    def has_sampled(self) -> bool:
-        """Whether the cycle under way is a sample."""
-        return self._record is not None and self._record.is_sample
-
     def command(self, command: Command) -> tuple[Settings, str | None]:
         """The settings afterwards, and why a part of the command fell through, if it did."""
         refusal = None

@@ -4,27 +4,35 @@ import mmap
 import os
 import signal
 import tempfile
+import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 from controller_service.law import Law, Observer
-from controller_service.loop.active_law import LawTimeoutError
+from controller_service.loop.active_law import LawPutOffError, LawTimeoutError
+from controller_service.loop.loop import Loop
 
 STEP_LIMIT_WALL_S = 0.75
 """Under the shortest watchdog time, which the other loops of the process must still meet."""
-_TICK_WALL_S = 0.05
-_LEAST_TICKS = 8
-_SHARE_OF_PERIOD = 0.8
+_SHARE_OF_PERIOD = 0.7
 _LEAST_LIMIT_WALL_S = 0.04
 """So that a high speed, which is an alarm, is not taken for the failure of a law."""
-_TOLERATED_OVERRUNS = 3
+_TICK_WALL_S = 0.004
+_LONGEST_TICK_WALL_S = 0.05
+_LEAST_TICKS = 8
+_TOLERATED_OVERRUNS = 2
+_FORGIVEN_AFTER_SAMPLES = 30
+_MARK_BYTES = 4
 
 
 class StepMark:
+    """Memory that outlives the control process, with the number of the loop that it is stepping."""
+
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
-        self._memory = mmap.mmap(descriptor, 1)
+        self._memory = mmap.mmap(descriptor, _MARK_BYTES)
 
     @classmethod
     def create(cls) -> "StepMark":
@@ -33,15 +41,16 @@ class StepMark:
         else:
             with tempfile.TemporaryFile() as file:
                 descriptor = os.dup(file.fileno())
-        os.write(descriptor, b"\0")
+        os.write(descriptor, bytes(_MARK_BYTES))
         return cls(descriptor)
 
     @property
-    def is_raised(self) -> bool:
-        return bool(self._memory[0])
+    def number(self) -> int | None:
+        return stored - 1 if (stored := int.from_bytes(self._memory[:])) else None
 
-    def set(self, is_raised: bool) -> None:
-        self._memory[0] = is_raised
+    @number.setter
+    def number(self, number: int | None) -> None:
+        self._memory[:] = (0 if number is None else number + 1).to_bytes(_MARK_BYTES)
 
     def close(self) -> None:
         self._memory.close()
@@ -49,63 +58,79 @@ class StepMark:
 
 
 class LawTimer:
-    """A context for one step, on the main thread.
+    """Times the steps of all loops, on the main thread.
 
-    It counts ticks, not seconds. Those that fall due while the process is stopped or starved
-    arrive as one, so a stall is not taken for a hang.
+    It adds up ticks. Those that fall due while the process is stopped or starved arrive as one,
+    so a stall is not taken for a hang.
     """
 
-    def __init__(
-        self, extra_timeout_wall_s: float = 0.0, mark_descriptor: int | None = None
-    ) -> None:
-        self._extra_wall_s = extra_timeout_wall_s
-        self._limit_wall_s = STEP_LIMIT_WALL_S + extra_timeout_wall_s
-        self._mark = None if mark_descriptor is None else StepMark(mark_descriptor)
-        self._ticks = 0
-        self._tick_wall_s = _TICK_WALL_S
-        self._overruns = 0
-
-    def allow(
-        self, period_wall_s: float | None, others: Sequence[float], can_fall_back: bool
-    ) -> None:
-        """Set the limit of the next step, from the loop's own period and those of other loops.
-
-        With a fallback at hand, a law may make no loop miss a sample. Without one the price is
-        failsafe, so it must first have missed its own samples again and again, with others waiting.
-        """
-        limit_wall_s = STEP_LIMIT_WALL_S
-        if period_wall_s is not None and can_fall_back:
-            limit_wall_s = _SHARE_OF_PERIOD * min([period_wall_s, *others])
-        elif period_wall_s is not None and others and self._overruns >= _TOLERATED_OVERRUNS:
-            limit_wall_s = max(period_wall_s, min(others))
-        limit_wall_s = min(max(limit_wall_s, _LEAST_LIMIT_WALL_S), STEP_LIMIT_WALL_S)
-        self._limit_wall_s = limit_wall_s + self._extra_wall_s
-        self._tick_wall_s = min(self._limit_wall_s / _LEAST_TICKS, _TICK_WALL_S)
-
-    def note_sample(self, has_overrun: bool) -> None:
-        self._overruns = self._overruns + 1 if has_overrun else 0
-
-    def __enter__(self) -> None:
-        self._ticks = 0
-        if self._mark:
-            self._mark.set(True)
+    def __init__(self, mark: StepMark | None = None, extra_timeout_wall_s: float = 0.0) -> None:
+        self.periods_wall_s: dict[int, float] = {}
+        """Of the loops that are sampling a running plant, by number."""
+        self._mark, self._extra_wall_s = mark, extra_timeout_wall_s
+        self._stepping: tuple[int, Loop] | None = None
+        self._timed: tuple[int, Loop] | None = None
+        self._ticks, self._spent_wall_s, self._ticked_at = 0, 0.0, 0.0
+        self._overran_at: dict[int, list[float]] = {}
         signal.signal(signal.SIGALRM, self._tick)
-        signal.setitimer(signal.ITIMER_REAL, self._tick_wall_s, self._tick_wall_s)
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+    @contextmanager
+    def ticking(self) -> Iterator[None]:
+        """Around the steps of one cycle."""
+        signal.setitimer(signal.ITIMER_REAL, _TICK_WALL_S, _TICK_WALL_S)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
         # What escapes a step ends the process, and the station is to know whose step it was.
-        if self._mark and failure is None:
-            self._mark.set(False)
+        if self._mark:
+            self._mark.number = None
+
+    def begin(self, number: int, loop: Loop) -> None:
+        self._stepping = (number, loop)
+        if self._mark:
+            self._mark.number = number
 
     def _tick(self, _: int, frame: FrameType | None) -> None:
+        now, last_at = time.monotonic(), self._ticked_at
+        self._ticked_at = now
+        if self._stepping is not self._timed or self._stepping is None:
+            self._timed, self._ticks, self._spent_wall_s = self._stepping, 1, _TICK_WALL_S
+            return
         self._ticks += 1
-        if self._ticks >= round(self._limit_wall_s / self._tick_wall_s) and _is_in_law(frame):
-            self._ticks = 0
-            raise LawTimeoutError(f"it did not return within {self._limit_wall_s:.3g} s")
+        self._spent_wall_s += min(now - last_at, _LONGEST_TICK_WALL_S)
+        if (
+            self._ticks >= _LEAST_TICKS
+            and frame
+            and (error := self._verdict(*self._stepping, frame))
+        ):
+            self._ticks, self._spent_wall_s = 0, 0.0
+            raise error
 
+    def _verdict(self, number: int, loop: Loop, frame: FrameType) -> LawTimeoutError | None:
+        """Without a fallback the price of failing is failsafe, so a step is first only put off."""
+        callers = [caller for caller, _ in traceback.walk_stack(frame)]
+        # The loop is ready for an exception from these, but not in the midst of its own work.
+        if not any(isinstance(each.f_locals.get("self"), Law | Observer) for each in callers):
+            return None
+        limit_wall_s = STEP_LIMIT_WALL_S
+        # An import happens once, and one that is broken off may never succeed.
+        if not any("importlib" in each.f_code.co_filename for each in callers):
+            limit_wall_s = self._limit_wall_s(number, loop.can_fall_back)
+        if self._spent_wall_s < limit_wall_s + self._extra_wall_s:
+            return None
+        failure = f"it did not return within {limit_wall_s + self._extra_wall_s:.3g} s"
+        if loop.can_fall_back or limit_wall_s == STEP_LIMIT_WALL_S:
+            return LawTimeoutError(failure)
+        failure += ", which is all that the other loops can spare"
+        now, memory_wall_s = time.monotonic(), _FORGIVEN_AFTER_SAMPLES * self.periods_wall_s[number]
+        recent = [at for at in self._overran_at.get(number, ()) if now - at < memory_wall_s]
+        self._overran_at[number] = [*recent, now]
+        return (LawPutOffError if len(recent) < _TOLERATED_OVERRUNS else LawTimeoutError)(failure)
 
-def _is_in_law(frame: FrameType | None) -> bool:
-    """The loop is ready for an exception from these, but not in the midst of its own work."""
-    callers = (caller for caller, _ in traceback.walk_stack(frame))
-    return any(isinstance(caller.f_locals.get("self"), Law | Observer) for caller in callers)
+    def _limit_wall_s(self, number: int, can_fall_back: bool) -> float:
+        periods = self.periods_wall_s
+        at_stake = [period for each, period in periods.items() if can_fall_back or each != number]
+        if number not in periods or not at_stake:
+            return STEP_LIMIT_WALL_S
+        return min(max(_SHARE_OF_PERIOD * min(at_stake), _LEAST_LIMIT_WALL_S), STEP_LIMIT_WALL_S)

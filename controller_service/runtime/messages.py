@@ -1,6 +1,7 @@
 """What the station and the control process say to each other, over a private socket pair."""
 
 import asyncio
+import math
 import pickle
 import socket
 import struct
@@ -20,7 +21,7 @@ from reactor_core.access import PlantCredentials
 from reactor_core.system.scheduling import Scheduling
 
 _LENGTH = struct.Struct("!I")
-_BACKLOG_LIMIT_BYTES = 4 * 2**20
+_BACKLOG_LIMIT_BYTES = 16 * 2**20
 
 CheckedDesigns = dict[str, tuple[Design, Findings]]
 """Each with what the station found when it checked the certificate."""
@@ -42,8 +43,6 @@ class LoopLaunch:
     active_alarms: tuple[str, ...] = ()
     """They stand until the new loop has seen for itself that their causes are gone."""
     plant_credentials: PlantCredentials | None = None
-    mark_descriptor: int | None = None
-    """Of the loop's `StepMark`."""
 
     def set_up(self) -> LoopSetup:
         setup = set_up_loop(self.config, self.folder, _build_laws(self.designs, self.folder))
@@ -91,10 +90,12 @@ class Launch:
 
     loops: tuple[LoopLaunch, ...]
     scheduling: Scheduling
+    mark_descriptor: int
+    """Of the `StepMark`, in which a loop has the number of its place in `loops`."""
 
 
-# This and `Report` are pickled for every sample, which slots would make slow.
-@dataclass(frozen=True)
+# This and `Report` are made and pickled for every sample, so they are neither frozen nor slotted.
+@dataclass
 class Timing:
     period_wall_s: float | None = None
     """None while the plant is paused or out of reach."""
@@ -106,7 +107,7 @@ class Timing:
     """From waking to the plant's answer to the write."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Report:
     """One scan of the plant. Between samples and during a pause it has no new record."""
 
@@ -128,7 +129,8 @@ class SettingsChanged:
     refusal: str | None = None
 
 
-Message = Launch | tuple[str, Command] | Reload | Report | SettingsChanged | Reloaded
+News = Report | SettingsChanged | Reloaded
+Message = Launch | tuple[str, Command] | Reload | list[News]
 """A command goes with the name of its loop, once the station has judged and stored it."""
 
 
@@ -163,3 +165,31 @@ class Channel:
 
     def close(self) -> None:
         self._writer.transport.abort()
+
+
+class Outbox:
+    """What the control process has to tell. One message for many samples costs both sides less."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._waiting: list[News] = []
+        self._due_at = math.inf
+
+    def send(self, news: News) -> None:
+        self._waiting.append(news)
+        self.flush()
+
+    def add(self, news: News, due_at: float) -> None:
+        """It may wait for company until then."""
+        self._waiting.append(news)
+        self._due_at = min(self._due_at, due_at)
+
+    def flush(self, unless_due_after: float = math.inf) -> None:
+        if self._due_at > unless_due_after:
+            return
+        waiting, self._waiting, self._due_at = self._waiting, [], math.inf
+        # A station that has stopped reading costs reports, never samples or memory.
+        if self._channel.is_backed_up:
+            waiting = [news for news in waiting if not isinstance(news, Report)]
+        if waiting:
+            self._channel.send(waiting)

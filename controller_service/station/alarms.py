@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Generic, Literal, TypeVar, get_args
+from typing import Generic, Literal, NamedTuple, TypeVar, get_args
 
 from controller_service.config import Priority
 from controller_service.loop import alarms as ids
@@ -51,7 +51,7 @@ _EXPLAINED_BY_THE_MODE = (
 )
 _FIRST_CONTACT_WALL_S = 5.0
 """Services that start together are not ready together, and that is no cause for alarm."""
-_OVERRUN_WINDOW_WALL_S = 10.0
+_OVERRUN_WINDOW_WALL_S, _OVERRUN_EVERY_WALL_S = 10.0, 0.5
 _OVERRUN_RAISED, _OVERRUN_CLEARED = 0.10, 0.02
 
 
@@ -157,12 +157,20 @@ def all_definitions(setup: LoopSetup) -> list[AlarmDefinition]:
     return [*alarm_definitions(setup).values(), *_STATION_ALARMS]
 
 
+class _Count(NamedTuple):
+    at: float
+    cycles: int
+    missed: int
+
+
 class Conditions:
     def __init__(self, setup: LoopSetup, alarms: Annunciator) -> None:
         self._alarms = alarms
         self._of_the_loop = alarm_definitions(setup)
         self._patient_until: float | None = None
-        self._window: deque[Report] = deque()
+        self._followed: tuple[str, ...] | None = None
+        """The record's alarms, once the annunciator shows just those."""
+        self._window: deque[_Count] = deque()
 
     def follow(self, report: Report) -> None:
         if report.record is not None:
@@ -174,26 +182,31 @@ class Conditions:
             self._patient_until = now
         elif self._patient_until is None:
             self._patient_until = now + _FIRST_CONTACT_WALL_S
+        if record.alarms == self._followed:
+            return
+        self._followed = record.alarms
         for alarm_id, definition in self._of_the_loop.items():
             if alarm_id not in record.alarms:
                 self._alarms.set(alarm_id, False)
             elif alarm_id != ids.CONNECTION_LOST or now >= self._patient_until:
                 self._alarms.set(alarm_id, True, _detail(definition, record))
+            else:
+                self._followed = None
 
     def _judge_overruns(self, report: Report) -> None:
-        window = self._window
-        if report.timing.period_wall_s is None or (
-            window and report.timing.cycles < window[-1].timing.cycles
-        ):
+        window, timing, now = self._window, report.timing, report.monotonic
+        if timing.period_wall_s is None or (window and timing.cycles < window[-1].cycles):
             window.clear()  # paused, away or restarted: there is nothing to judge
             return
-        window.append(report)
-        while len(window) > 2 and window[1].monotonic < report.monotonic - _OVERRUN_WINDOW_WALL_S:
+        if window and now - window[-1].at < _OVERRUN_EVERY_WALL_S:
+            return
+        window.append(_Count(now, timing.cycles, timing.missed))
+        while len(window) > 2 and window[1].at < now - _OVERRUN_WINDOW_WALL_S:
             window.popleft()
         oldest = window[0]
-        if report.monotonic - oldest.monotonic >= _OVERRUN_WINDOW_WALL_S / 2:
-            missed = report.timing.missed - oldest.timing.missed
-            share = missed / max(missed + report.timing.cycles - oldest.timing.cycles, 1)
+        if now - oldest.at >= _OVERRUN_WINDOW_WALL_S / 2:
+            missed = timing.missed - oldest.missed
+            share = missed / max(missed + timing.cycles - oldest.cycles, 1)
             limit = _OVERRUN_CLEARED if self._alarms.states[OVERRUN].active else _OVERRUN_RAISED
             self._alarms.set(OVERRUN, share > limit, f"{share:.1%} of the samples were missed")
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import replace
 from functools import partial
 
@@ -17,10 +17,10 @@ from controller_service.rig import load_loop
 from controller_service.runtime.messages import (
     LoopLaunch,
     Message,
+    News,
     Reload,
     Reloaded,
     Report,
-    SettingsChanged,
     checked_designs,
 )
 from controller_service.station.alarms import (
@@ -49,8 +49,6 @@ _ACKNOWLEDGE_WALL_S = 8.0
 _CHECK_EVERY_WALL_S = 0.25
 _SILENT_CHECKS = 4
 """Counted in checks, so that a stall of our own raises no alarm."""
-_VERIFY_EVERY_WALL_S = 1.0
-"""How soon a settings file that was removed or replaced is written again."""
 _RETURN_WALL_S = 2.0
 """For an experiment's output to come back to rest when the service stops."""
 _SILENT = "the control process does not answer"
@@ -100,7 +98,8 @@ class LoopProxy:
         self._answer: asyncio.Future[str | None] | None = None
         self._report: Report | None = None
         self._record = offline_record(setup, settings, _STARTING)
-        self._changed = asyncio.Event()
+        self._changed: asyncio.Event | None = None
+        self._silent_checks = 0
         self._needs_storing = asyncio.Event()
         self._adopt(settings)
 
@@ -139,6 +138,10 @@ class LoopProxy:
         return summary if self.is_answering else summary.model_copy(update={"period_wall_s": None})
 
     @property
+    def is_stored(self) -> bool:
+        return self._store.failure is None
+
+    @property
     def is_connected(self) -> bool:
         return self.record.actual_mode is not Mode.OFFLINE
 
@@ -155,6 +158,7 @@ class LoopProxy:
 
     async def changed(self) -> None:
         """Wait for the next sample, command or change of an alarm."""
+        self._changed = self._changed or asyncio.Event()
         await self._changed.wait()
 
     async def submit(self, command: Command, actor: Actor = ANONYMOUS) -> None:
@@ -202,22 +206,18 @@ class LoopProxy:
         self._log.request(request, actor, refusal)
         await self._log.flush()
 
-    async def watch(self) -> None:
+    def watch(self) -> None:
         """Raise and clear the alarms that no message announces."""
-        silent_checks = 0
-        while True:
-            await asyncio.sleep(_CHECK_EVERY_WALL_S)
-            silent_checks = silent_checks + 1 if self._report and not self.is_answering else 0
-            if silent_checks >= _SILENT_CHECKS:
-                self.alarms.set(CONTROL_SILENT, True, _SILENT)
-            self._judge_storage()
+        is_silent = self._report is not None and not self.is_answering
+        self._silent_checks = self._silent_checks + 1 if is_silent else 0
+        if self._silent_checks >= _SILENT_CHECKS:
+            self.alarms.set(CONTROL_SILENT, True, _SILENT)
+        self._judge_storage()
 
     async def keep_stored(self) -> None:
         """Store what changes by itself: alarms, a latched fault, and what the law has learned."""
         while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_VERIFY_EVERY_WALL_S):
-                    await self._needs_storing.wait()
+            await self._needs_storing.wait()
             self._needs_storing.clear()
             await self.store_changes()
 
@@ -254,7 +254,7 @@ class LoopProxy:
         self.settings = self.settings.model_copy(update={"failsafe_reason": reason})
         self._needs_storing.set()
 
-    def receive(self, message: Report | SettingsChanged | Reloaded) -> None:
+    def receive(self, message: News) -> None:
         if isinstance(message, Report):
             self._take_report(message)
         elif isinstance(message, Reloaded):
@@ -408,5 +408,14 @@ class LoopProxy:
         self._notify()
 
     def _notify(self) -> None:
-        self._changed.set()
-        self._changed = asyncio.Event()
+        if self._changed:
+            self._changed.set()
+            self._changed = None
+
+
+async def watch(proxies: Collection[LoopProxy]) -> None:
+    """One task for all, since a timer for each would cost more than its checks."""
+    while True:
+        await asyncio.sleep(_CHECK_EVERY_WALL_S)
+        for proxy in proxies:
+            proxy.watch()

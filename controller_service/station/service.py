@@ -16,7 +16,7 @@ from controller_service.loop.setup import LoopSetup
 from controller_service.station.database import StorageError
 from controller_service.station.event_log import EventLog
 from controller_service.station.history.historian import Historian
-from controller_service.station.proxy import LoopProxy
+from controller_service.station.proxy import LoopProxy, watch
 from controller_service.station.restore import restore, waiting_in_manual
 from controller_service.station.store import SettingsStore
 from controller_service.station.supervisor import Supervisor
@@ -27,6 +27,9 @@ from reactor_core.system.network import Endpoint, is_modbus_url
 from reactor_core.system.scheduling import Scheduling
 
 log = logging.getLogger(__name__)
+
+_VERIFY_EVERY_WALL_S = 1.0
+"""How soon a settings file that was removed or replaced is written again, or a disk tried again."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ async def serve(
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(supervisor.run())]
             tasks += [group.create_task(proxy.keep_stored()) for proxy in proxies.values()]
-            tasks += [group.create_task(proxy.watch()) for proxy in proxies.values()]
+            tasks.append(group.create_task(watch(proxies.values())))
+            tasks.append(group.create_task(_keep_verified(store, proxies.values())))
             # Importing and building the two servers takes seconds, for which control must not wait.
             await supervisor.give_head_start()
             from controller_service.station.web import build_app, serve_http
@@ -96,9 +100,24 @@ async def serve(
             await asyncio.gather(*(proxy.interrupt_experiment() for proxy in proxies.values()))
             for task in tasks:
                 task.cancel()
-        for proxy in proxies.values():
-            await proxy.store_changes()
+        await _store_all(proxies.values())
         event_log.service("the controller stopped")
+
+
+async def _store_all(proxies: Collection[LoopProxy]) -> None:
+    await asyncio.gather(*(proxy.store_changes() for proxy in proxies))
+
+
+async def _keep_verified(store: SettingsStore, proxies: Collection[LoopProxy]) -> None:
+    """If the file cannot be put right, each loop learns so by storing, and raises its alarm."""
+    while True:
+        await asyncio.sleep(_VERIFY_EVERY_WALL_S)
+        try:
+            await store.verify()
+        except StorageError:
+            await _store_all(proxies)
+        else:
+            await _store_all([proxy for proxy in proxies if not proxy.is_stored])
 
 
 def _require_usable_link(loop: ServedLoop) -> None:
@@ -145,8 +164,7 @@ async def open_proxies(
 ) -> dict[str, LoopProxy]:
     """What each starts with is stored before it acts, so that undoing an edit undoes no more."""
     proxies = {loop.setup.config.name: _open_proxy(loop, store, historian) for loop in loops}
-    for proxy in proxies.values():
-        await proxy.store_changes()
+    await _store_all(proxies.values())
     await _retire(store.loops() - proxies.keys(), store)
     return proxies
 

@@ -13,6 +13,7 @@ import sqlite3
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TextIO
@@ -47,6 +48,13 @@ _AlarmStates = RootModel[dict[str, AlarmState]]
 _Meaning = RootModel[dict[str, str]]
 
 
+@dataclass
+class _Batch:
+    changes: _Documents = field(default_factory=dict)
+    is_probe: bool = False
+    written: asyncio.Task[None] | None = None
+
+
 class SettingsStore:
     """Holds the data folder against a second service, with a lock that dies with us.
 
@@ -72,6 +80,8 @@ class SettingsStore:
                 f"{self._path}: cannot open it: {error}; move it away, or choose another --data-dir"
             ) from None
         self._writer = ThreadPoolExecutor(1, "settings")
+        self._turn = asyncio.Lock()
+        self._batch: _Batch | None = None
 
     def loops(self) -> set[str]:
         return {loop for table, loop in self._documents if table == "settings"}
@@ -90,7 +100,7 @@ class SettingsStore:
 
     def loss(self, loop: str) -> str | None:
         """Why what is loaded is not how the loop was left, if it is not."""
-        if loop not in self.loops():
+        if ("settings", loop) not in self._documents:
             return self._why_missing
         if self.load(loop) is None:
             return "the stored settings are damaged"
@@ -115,13 +125,13 @@ class SettingsStore:
             "alarms": _AlarmStates(dict(alarms)).model_dump_json(exclude_defaults=True),
             "meanings": json.dumps(meaning),
         }
+        await self._commit(
+            {(table, loop): text.encode() for table, text in texts.items()}, is_probe
+        )
 
-        def write() -> None:
-            self._write({(table, loop): text.encode() for table, text in texts.items()}, is_probe)
-            if self._mark(loop).exists():
-                self._mark(loop).unlink()
-
-        await self._in_order(write)
+    async def verify(self) -> None:
+        """Write the file again if it is no longer as we left it."""
+        await self._commit({}, is_probe=False)
 
     async def mark_out_of_date(self, loop: str) -> None:
         """Keep a restart from resuming what is stored. An empty file fits on a full disk."""
@@ -142,6 +152,25 @@ class SettingsStore:
         except (BadInputError, ValueError) as error:
             log.warning("%s: cannot read the %s %r: %s", loop, table, document, error)
             return None
+
+    async def _commit(self, changes: _Documents, is_probe: bool) -> None:
+        """What is asked for while the disk is busy goes into one transaction, however many ask."""
+        batch = self._batch = self._batch or _Batch()
+        batch.changes |= changes
+        batch.is_probe |= is_probe
+        batch.written = batch.written or asyncio.create_task(self._write_in_turn(batch))
+        await asyncio.shield(batch.written)
+
+    async def _write_in_turn(self, batch: _Batch) -> None:
+        def write() -> None:
+            self._write(batch.changes, batch.is_probe)
+            for loop in {loop for _, loop in batch.changes}:
+                if self._mark(loop).exists():
+                    self._mark(loop).unlink()
+
+        async with self._turn:
+            self._batch = None
+            await self._in_order(write)
 
     async def _in_order(self, action: Callable[[], None]) -> None:
         try:

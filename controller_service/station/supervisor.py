@@ -6,11 +6,10 @@ import logging
 import socket
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
 from controller_service.loop.modes import FATAL_STEP
 from controller_service.runtime.law_timer import StepMark
-from controller_service.runtime.messages import Channel, Launch, Reloaded, Report, SettingsChanged
+from controller_service.runtime.messages import Channel, Launch
 from controller_service.station.proxy import LoopProxy
 from reactor_core.system.processes import spawn, stop_child
 from reactor_core.system.scheduling import Scheduling
@@ -30,27 +29,21 @@ _RESTART_AFTER_WALL_S = (0.0, 0.5, 2.0, 5.0)
 
 class CrashCounter:
     def __init__(self, loops: Iterable[str]) -> None:
-        self._marks = {name: StepMark.create() for name in loops}
+        self.mark = StepMark.create()
+        self._loops = list(loops)
         self._strikes: Counter[str] = Counter()
-
-    @property
-    def descriptors(self) -> dict[str, int]:
-        """Of each loop's mark, for the control process to inherit."""
-        return {name: mark.descriptor for name, mark in self._marks.items()}
 
     def culprit(self) -> str | None:
         """Ask once after each end of the control process."""
-        for name, mark in self._marks.items():
-            if mark.is_raised:
-                mark.set(False)
-                self._strikes[name] += 1
-                return name if self._strikes[name] >= _STRIKES else None
-        self._strikes.clear()
-        return None
+        number, self.mark.number = self.mark.number, None
+        if number is None:
+            self._strikes.clear()
+            return None
+        self._strikes[name := self._loops[number]] += 1
+        return name if self._strikes[name] >= _STRIKES else None
 
     def close(self) -> None:
-        for mark in self._marks.values():
-            mark.close()
+        self.mark.close()
 
 
 class Supervisor:
@@ -79,7 +72,7 @@ class Supervisor:
     async def _keep_running(self, crashes: CrashCounter) -> None:
         failed_starts = 0
         while True:
-            reason = await self._run_one(crashes.descriptors)
+            reason = await self._run_one(crashes.mark.descriptor)
             log.error("%s; starting another", reason)
             for proxy in self._proxies.values():
                 proxy.detach(reason)
@@ -88,7 +81,7 @@ class Supervisor:
             failed_starts = 0 if self._messages else failed_starts + 1
             await asyncio.sleep(_RESTART_AFTER_WALL_S[min(failed_starts, 3)])
 
-    async def _run_one(self, marks: Mapping[str, int]) -> str:
+    async def _run_one(self, mark_descriptor: int) -> str:
         """Run a control process to its end, and say what the end was."""
         self._messages = 0
         ours, theirs = socket.socketpair()
@@ -98,13 +91,10 @@ class Supervisor:
             child = await spawn(
                 "controller_service.runtime",
                 str(descriptor),
-                pass_fds=[descriptor, *marks.values()],
+                pass_fds=[descriptor, mark_descriptor],
             )
-        loops = tuple(
-            replace(proxy.attach(channel.send), mark_descriptor=marks[name])
-            for name, proxy in self._proxies.items()
-        )
-        channel.send(Launch(loops, self._scheduling))
+        loops = tuple(proxy.attach(channel.send) for proxy in self._proxies.values())
+        channel.send(Launch(loops, self._scheduling, mark_descriptor))
         relay = asyncio.create_task(self._relay(channel))
         try:
             has_hung = await self._watch(relay)
@@ -115,10 +105,11 @@ class Supervisor:
         return "the control process hung" if has_hung else f"the control process ended ({status})"
 
     async def _relay(self, channel: Channel) -> None:
-        while isinstance(message := await channel.receive(), Report | SettingsChanged | Reloaded):
+        while isinstance(message := await channel.receive(), list):
             self._messages += 1
             self._has_reported.set()
-            self._proxies[message.loop].receive(message)
+            for news in message:
+                self._proxies[news.loop].receive(news)
 
     async def _watch(self, relay: asyncio.Task[None]) -> bool:
         """Silence is counted in checks, not seconds, so that a stall of our own kills nobody."""

@@ -1,9 +1,9 @@
 """How punctual a loop is. The control process only reads its clock; the statistics are here."""
 
 import math
-from bisect import bisect_left, insort
-from collections import deque
+from array import array
 
+import numpy as np
 from pydantic import BaseModel, Field
 
 from controller_service.runtime.messages import Timing
@@ -30,23 +30,25 @@ class LoopTiming(BaseModel):
 
 
 class _Window:
-    """The latest values, kept in order so that any number of readers costs nothing."""
+    """The latest values, in eight bytes each. Only a reader pays for their order."""
 
     def __init__(self) -> None:
-        self._by_age: deque[float] = deque()
-        self._by_size: list[float] = []
+        self._values = array("d")
+        self._added = 0
 
     def add(self, value: float | None) -> None:
         if value is not None:
-            if len(self._by_age) == WINDOW_SAMPLES:
-                del self._by_size[bisect_left(self._by_size, self._by_age.popleft())]
-            self._by_age.append(value)
-            insort(self._by_size, value)
+            if self._added < WINDOW_SAMPLES:
+                self._values.append(value)
+            else:
+                self._values[self._added % WINDOW_SAMPLES] = value
+            self._added += 1
 
-    def percentile(self, percent: int) -> float | None:
-        """By nearest rank, so it is always a value that was measured."""
-        values = self._by_size
-        return values[math.ceil(percent * len(values) / 100) - 1] if values else None
+    def percentiles(self) -> list[float | None]:
+        """The 50th, 99th and 100th, by nearest rank, so each is a value that was measured."""
+        by_size = np.sort(self._values)
+        ranks = (math.ceil(percent * len(by_size) / 100) for percent in (50, 99, 100))
+        return [float(by_size[rank - 1]) if rank else None for rank in ranks]
 
 
 class TimingStatistics:
@@ -62,15 +64,15 @@ class TimingStatistics:
         self._cycle.add(timing.cycle_wall_s)
 
     def summary(self) -> LoopTiming:
-        last = self._last
+        last, lateness, cycle = self._last, self._lateness.percentiles(), self._cycle.percentiles()
         return LoopTiming(
             period_wall_s=last.period_wall_s,
             cycles=last.cycles,
             missed=last.missed,
-            lateness_p50_wall_s=self._lateness.percentile(50),
-            lateness_p99_wall_s=self._lateness.percentile(99),
-            lateness_max_wall_s=self._lateness.percentile(100),
-            cycle_p50_wall_s=self._cycle.percentile(50),
-            cycle_p99_wall_s=self._cycle.percentile(99),
-            cycle_max_wall_s=self._cycle.percentile(100),
+            lateness_p50_wall_s=lateness[0],
+            lateness_p99_wall_s=lateness[1],
+            lateness_max_wall_s=lateness[2],
+            cycle_p50_wall_s=cycle[0],
+            cycle_p99_wall_s=cycle[1],
+            cycle_max_wall_s=cycle[2],
         )

@@ -43,7 +43,7 @@ class _Emulator(Handler):
         self._writes = Writes(live)
         live.viewers.append(PlantTags(live, values).refresh)
 
-    async def before_read(self) -> None:
+    async def before_read(self, tag_ids: Sequence[str]) -> None:
         await self._live.show_present()
 
     async def write(self, request: WriteRequest) -> Mapping[str, Status]:

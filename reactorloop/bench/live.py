@@ -11,7 +11,7 @@ from controller_service.loop.record import Record
 from controller_service.runtime.messages import (
     LoopLaunch,
     Message,
-    Reloaded,
+    News,
     Report,
     SettingsChanged,
 )
@@ -66,7 +66,7 @@ class RecordingProxy(LoopProxy):
         self.ended = reason
         self._news.set()
 
-    def receive(self, message: Report | SettingsChanged | Reloaded) -> None:
+    def receive(self, message: News) -> None:
         super().receive(message)
         if isinstance(message, SettingsChanged):
             self.confirmed = message

@@ -19,7 +19,7 @@ SERVE = """
 import asyncio, pathlib, sys
 from plant_emulator.config import load_plant
 from plant_emulator.server import serve
-from reactor_core.network import LOOPBACK, Endpoint
+from reactor_core.system.network import LOOPBACK, Endpoint
 setup, endpoint = load_plant(pathlib.Path(sys.argv[1])), Endpoint(LOOPBACK, int(sys.argv[2]))
 asyncio.run(serve(setup, endpoint, stop=asyncio.Event(), on_ready=lambda: print(flush=True)))
 """

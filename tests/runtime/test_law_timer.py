@@ -28,18 +28,33 @@ class Hanging(Pid):
         time.sleep(30)
 
 
+def timed_step(rig, timer=None):
+    timer = timer or LawTimer()
+    with timer.ticking():
+        timer.begin(0, rig.loop)
+        return rig.step()
+
+
+def timer_with(*periods_wall_s):
+    timer = LawTimer()
+    timer.periods_wall_s.update(enumerate(periods_wall_s))
+    return timer
+
+
+def hanging_loop(**keys):
+    return ClosedLoop(with_config(with_law(loop_setup(), Hanging), design="own", **keys))
+
+
 def test_a_hanging_law_ends_in_failsafe():
-    rig = ClosedLoop(with_law(loop_setup(), Hanging))
-    rig.command(design="own")
-    with LawTimer():
-        record = rig.step()
+    record = timed_step(hanging_loop(), timer_with(0.06))
     assert (record.actual_mode, record.outputs) == ("failsafe", {"d": 4 / 7})
     assert record.reason == "the law failed: it did not return within 0.1 s"
 
 
 def test_the_loop_s_own_work_is_never_interrupted():
-    rig = ClosedLoop()
-    with LawTimer():
+    rig, timer = ClosedLoop(), LawTimer()
+    with timer.ticking():
+        timer.begin(0, rig.loop)
         record = rig.step()
         time.sleep(0.25)
     assert record.actual_mode == "auto"
@@ -48,35 +63,29 @@ def test_the_loop_s_own_work_is_never_interrupted():
 def test_only_a_loop_that_ends_the_process_twice_in_a_row_is_blamed():
     with contextlib.closing(CrashCounter(["a", "b"])) as crashes:
 
-        def end_in(loop):
-            with LawTimer(mark_descriptor=crashes.descriptors["a"]):
-                pass
-            if loop:
-                timer = LawTimer(mark_descriptor=crashes.descriptors[loop])
-                with pytest.raises(SystemExit), timer:
+        def end_in(number):
+            timer = LawTimer(crashes.mark)
+            with contextlib.suppress(SystemExit), timer.ticking():
+                timer.begin(0, None)
+                if number:
+                    timer.begin(number, None)
                     raise SystemExit
             return crashes.culprit()
 
-        assert [end_in(loop) for loop in ("b", None, "b", "b")] == [None, None, None, "b"]
+        assert [end_in(number) for number in (1, None, 1, 1)] == [None, None, None, "b"]
 
 
 def test_with_a_fallback_a_law_has_less_than_the_shortest_period_of_any_loop():
-    setup = with_config(with_law(loop_setup(), Hanging), design="own", fallback="pi")
-    rig, timer = ClosedLoop(setup), LawTimer()
-    timer.allow(5.0, [0.06], rig.loop.can_fall_back)
-    with timer:
-        record = rig.step()
+    record = timed_step(hanging_loop(fallback="pi"), timer_with(5.0, 0.06))
     assert (record.actual_mode, record.design) == ("auto", "pi")
-    assert record.reason.endswith("it did not return within 0.048 s")
+    assert record.reason.endswith("it did not return within 0.042 s")
 
 
-@pytest.mark.parametrize(
-    ("overruns", "others", "limit"), [(2, [0.05], "0.1"), (3, [], "0.1"), (3, [0.05], "0.06")]
-)
-def test_without_one_only_a_law_that_keeps_others_waiting_is_cut_short(overruns, others, limit):
-    rig, timer = ClosedLoop(with_config(with_law(loop_setup(), Hanging), design="own")), LawTimer()
-    for _ in range(overruns):
-        timer.note_sample(has_overrun=True)
-    timer.allow(0.06, others, rig.loop.can_fall_back)
-    with timer:
-        assert rig.step().reason == f"the law failed: it did not return within {limit} s"
+def test_without_one_a_step_that_keeps_others_waiting_is_put_off_twice_before_it_fails():
+    rig, timer = hanging_loop(), timer_with(5.0, 0.06)
+    *put_off, last = (timed_step(rig, timer) for _ in range(3))
+    late = "it did not return within 0.042 s, which is all that the other loops can spare"
+    for record in put_off:
+        assert (record.actual_mode, record.outputs) == ("auto", record.applied)
+        assert record.reason == f"the outputs are held for a sample, since the law is late: {late}"
+    assert (last.actual_mode, last.reason) == ("failsafe", f"the law failed: {late}")

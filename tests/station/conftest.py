@@ -9,6 +9,7 @@ import pytest
 from controller_service.config import HistoryConfig
 from controller_service.runtime.messages import Report, Timing
 from controller_service.station.history.historian import Historian
+from controller_service.station.proxy import watch
 from controller_service.station.service import ServedLoop, open_proxies
 from controller_service.station.store import SettingsStore
 from controller_service.station.web import build_app
@@ -56,12 +57,12 @@ class Station:
         """Run the proxy's own watch until it raises this alarm, with these words."""
 
         async def raised():
-            watch = asyncio.create_task(self.proxy.watch())
+            watching = asyncio.create_task(watch([self.proxy]))
             async with asyncio.timeout(30):
                 states = self.proxy.alarms.states
                 while not (states[alarm_id].active and words in states[alarm_id].detail):
                     await self.proxy.changed()
-            watch.cancel()
+            watching.cancel()
 
         self.run(raised())
 

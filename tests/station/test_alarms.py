@@ -3,6 +3,7 @@
 import asyncio
 
 from controller_service.loop.modes import Mode
+from controller_service.station.proxy import watch
 
 ALARMS = "/api/v1/loops/reactor/alarms"
 
@@ -57,9 +58,9 @@ def test_alarms_outlive_the_control_process_and_the_station(open_station):
 
 def test_a_control_process_that_falls_silent_raises_an_alarm(station):
     async def until_raised():
-        watch = asyncio.create_task(station.proxy.watch())
+        watching = asyncio.create_task(watch([station.proxy]))
         await station.proxy.changed()
-        watch.cancel()
+        watching.cancel()
 
     station.report(station.record(), after_wall_s=-10)
     station.run(until_raised())

@@ -1,6 +1,6 @@
 """One loop as tags. What is unknown or old is never Good, and a write is judged as over REST."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from asyncua import ua
 
@@ -21,10 +21,10 @@ from controller_service.station.scada import catalog as ids
 from reactor_core.errors import BadInputError
 from reactor_core.files import parse
 from reactor_core.numerics.single import snapped
-from reactor_core.opcua.catalog import Status, Value, Variable
+from reactor_core.opcua.catalog import Status, Value
 from reactor_core.opcua.server.handler import Client
 from reactor_core.opcua.server.values import Qualified, TagValues
-from reactor_core.signals import Quality
+from reactor_core.signals import Quality, Reading
 
 STATUS_OF_QUALITY: Mapping[Quality, Status] = {
     Quality.GOOD: ua.StatusCodes.Good,
@@ -41,69 +41,71 @@ _JUDGED_BY_THE_STATION = (
 )
 _JUDGED_WITHOUT_A_PLANT = (alarm_ids.CONNECTION_LOST, alarm_ids.WRITE_REFUSED, alarm_ids.FAILSAFE)
 _OF_A_MEASUREMENT = ("high", "low", "deviation")
+_FROM_THE_PLANT = (ids.WORKING_SETPOINTS, ids.MEASUREMENTS, ids.OUTPUTS, ids.APPLIED, ids.ESTIMATES)
+
+_Group = Mapping[str, Value | Qualified | None]
 
 
 class LoopTags:
-    def __init__(self, proxy: LoopProxy, tags: Iterable[Variable], values: TagValues) -> None:
+    def __init__(self, proxy: LoopProxy, values: TagValues) -> None:
         self._last_refusal = ""
         self.proxy = proxy
         self._values = values
-        places = {tag.id: ids.split_id(tag.id) for tag in tags}
-        self._places = {
-            tag_id: (group, name)
-            for tag_id, (loop, group, name) in places.items()
-            if loop == proxy.name
-        }
-        self._measured = {
-            ids.tag_id(proxy.name, ids.MEASUREMENTS, n) for n in proxy.setup.measurements
-        }
-        self._sampled_utc: float | None = None
+        self._stamped: dict[str, float | None] = {}
+        """For each measurement's tag, when the sample was taken that it shows."""
         self._written: dict[str, tuple[float, Record]] = {}
         """Accepted outputs, shown until the next sample so that their tags do not spring back."""
 
-    async def refresh(self) -> None:
-        """Set every tag from one record."""
-        record = self.proxy.record
-        groups = self._groups(record)
-        unknown = _OFFLINE if record.actual_mode is Mode.OFFLINE else _NOT_AVAILABLE
-        shown: dict[str, Value | Qualified] = {}
-        for tag_id, (group, name) in self._places.items():
-            value = groups[group].get(name)
-            shown[tag_id] = unknown if value is None else value
-        before, self._sampled_utc = self._sampled_utc, self.proxy.sampled_utc
-        await self._values.update(shown, self._measured if before != self._sampled_utc else ())
-
-    def _groups(self, record: Record) -> dict[str, Mapping[str, Value | Qualified | None]]:
-        proxy, settings = self.proxy, self.proxy.settings
-        written = {name: value for name, (value, last) in self._written.items() if last is record}
+    async def refresh(self, tag_ids: Iterable[str]) -> None:
+        """Set these tags from one record."""
+        record, sampled_utc = self.proxy.record, self.proxy.sampled_utc
         is_offline = record.actual_mode is Mode.OFFLINE
-        measurements = {
-            name: Qualified(value, STATUS_OF_QUALITY[Quality.BAD if value is None else quality])
-            for name, (value, quality) in record.measurements.items()
-        }
-        return {
-            ids.SETPOINTS: {**({} if is_offline else record.setpoints), **proxy.targets},
-            ids.WORKING_SETPOINTS: {} if is_offline else record.setpoints,
-            ids.MEASUREMENTS: {} if is_offline else measurements,
-            ids.QUALITY: {name: str(each.quality) for name, each in record.measurements.items()},
-            ids.OUTPUTS: {} if is_offline else {**record.outputs, **written},
-            ids.APPLIED: {} if is_offline else record.applied,
-            ids.ESTIMATES: {} if is_offline else record.estimates,
-            ids.OPTIONS: options_in_effect(proxy.setup, settings),
-            ids.TUNING: {
+        groups: dict[str, _Group] = {}
+        shown: dict[str, Value | Qualified] = {}
+        sampled: dict[str, Value | Qualified] = {}
+        for tag_id in tag_ids:
+            _, group, name = ids.split_id(tag_id)
+            if group not in groups:
+                is_unknown = is_offline and group in _FROM_THE_PLANT
+                groups[group] = {} if is_unknown else self._group(group, record)
+            if (value := groups[group].get(name)) is None:
+                shown[tag_id] = _OFFLINE if is_offline else _NOT_AVAILABLE
+            elif group == ids.MEASUREMENTS and self._stamped.get(tag_id) != sampled_utc:
+                sampled[tag_id], self._stamped[tag_id] = value, sampled_utc
+            else:
+                shown[tag_id] = value
+        await self._values.update(sampled, restamp=sampled, utc=sampled_utc)
+        await self._values.update(shown)
+
+    def _group(self, group: str, record: Record) -> _Group:
+        proxy, settings, readings = self.proxy, self.proxy.settings, record.measurements
+        makers: dict[str, Callable[[], _Group]] = {
+            ids.SETPOINTS: lambda: {**record.setpoints, **proxy.targets},
+            ids.WORKING_SETPOINTS: lambda: record.setpoints,
+            ids.MEASUREMENTS: lambda: {name: _qualified(each) for name, each in readings.items()},
+            ids.QUALITY: lambda: {name: str(each.quality) for name, each in readings.items()},
+            ids.OUTPUTS: lambda: {
+                **record.outputs,
+                **{name: value for name, (value, last) in self._written.items() if last is record},
+            },
+            ids.APPLIED: lambda: record.applied,
+            ids.ESTIMATES: lambda: record.estimates,
+            ids.OPTIONS: lambda: options_in_effect(proxy.setup, settings),
+            ids.TUNING: lambda: {
                 f"{name}.{key}": gains[key] or 0.0
                 for name, gains in proxy.in_effect().law.tuning().items()
                 for key in ids.GAINS.keys() & gains
             },
-            ids.DIFFERS_FROM_FILE: {"": settings.design in settings.tuned},
-            ids.ALARMS: {each: self._alarm(each, record) for each in proxy.alarms.states},
-            ids.TIMING: dict(proxy.timing) if proxy.is_answering else {},
-            ids.MODE: {"": Mode(settings.mode).code},
-            ids.ACTUAL_MODE: {"": record.actual_mode.code},
-            ids.REASON: {"": record.reason or ""},
-            ids.DESIGN: {"": settings.design},
-            ids.LAST_REFUSAL: {"": self._last_refusal},
+            ids.DIFFERS_FROM_FILE: lambda: {"": settings.design in settings.tuned},
+            ids.ALARMS: lambda: {each: self._alarm(each, record) for each in proxy.alarms.states},
+            ids.TIMING: lambda: dict(proxy.timing) if proxy.is_answering else {},
+            ids.MODE: lambda: {"": Mode(settings.mode).code},
+            ids.ACTUAL_MODE: lambda: {"": record.actual_mode.code},
+            ids.REASON: lambda: {"": record.reason or ""},
+            ids.DESIGN: lambda: {"": settings.design},
+            ids.LAST_REFUSAL: lambda: {"": self._last_refusal},
         }
+        return makers[group]()
 
     def _alarm(self, alarm_id: str, record: Record) -> Qualified:
         is_active = self.proxy.alarms.states[alarm_id].active
@@ -157,6 +159,11 @@ class LoopTags:
         if group == ids.SETPOINTS:
             return name in accepted_setpoints(setup, settings)
         return group != ids.OPTIONS or name in options_in_effect(setup, settings)
+
+
+def _qualified(reading: Reading) -> Qualified:
+    value, quality = reading
+    return Qualified(value, STATUS_OF_QUALITY[Quality.BAD if value is None else quality])
 
 
 def actor_of(client: Client) -> Actor:

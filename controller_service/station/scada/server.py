@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 
@@ -57,9 +57,9 @@ class _Station(Handler):
         values: TagValues,
         emit: Emit,
     ) -> None:
-        self._loops = {
-            name: LoopTags(proxy, catalog.tags, values) for name, proxy in proxies.items()
-        }
+        self._loops = {name: LoopTags(proxy, values) for name, proxy in proxies.items()}
+        self._wanted: set[str] = set()
+        """The tags that may be monitored. Only those are kept up to date."""
         self._history = HistoryReader(queries, {tag.id for tag in catalog.tags if tag.has_history})
         self._values = values
         self._emit = emit
@@ -71,14 +71,22 @@ class _Station(Handler):
                 listener = partial(self._alarm_changed, name)
                 subscriptions.callback(tags.proxy.alarms.transitions.subscribe(listener))
             while True:
-                await self.before_read()
+                self._wanted = set(filter(self._values.is_monitored, self._wanted))
+                await self._refresh(self._wanted)
                 await self._values.notify()
                 await self._send_events()
                 await asyncio.sleep(TICK_WALL_S)
 
-    async def before_read(self) -> None:
-        for tags in self._loops.values():
-            await tags.refresh()
+    async def before_read(self, tag_ids: Sequence[str]) -> None:
+        self._wanted.update(tag_ids)
+        await self._refresh(tag_ids)
+
+    async def _refresh(self, tag_ids: Iterable[str]) -> None:
+        by_loop: dict[LoopTags, list[str]] = {}
+        for tag_id in tag_ids:
+            by_loop.setdefault(self._loop_of(tag_id), []).append(tag_id)
+        for tags, own in by_loop.items():
+            await tags.refresh(own)
 
     async def write(self, request: WriteRequest) -> Mapping[str, Status]:
         for tag_id, reason in request.reasons.items():

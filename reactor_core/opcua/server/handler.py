@@ -59,8 +59,8 @@ class Handler(Protocol):
     standard_methods: Mapping[ua.NodeId, Role] = {}
     """Those that `call_standard` carries out, each with the role that it requires."""
 
-    async def before_read(self) -> None:
-        """Bring the tags up to date. The Read is answered from them with nothing in between."""
+    async def before_read(self, tag_ids: Sequence[str]) -> None:
+        """Bring these tags up to date. The Read is answered from them with nothing in between."""
 
     async def write(self, request: WriteRequest) -> Mapping[str, Status]:
         """Act on a request, and return the values refused. The server stores the others."""

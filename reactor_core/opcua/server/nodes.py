@@ -1,9 +1,10 @@
 """Turning a catalog into nodes: a tree of folders, with variables and methods in them."""
 
+import asyncio
+from functools import cache
 from typing import Any
 
 from asyncua import ua
-from asyncua.server.address_space import NodeManagementService
 
 from reactor_core.access import Role
 from reactor_core.opcua import units
@@ -16,6 +17,7 @@ from reactor_core.opcua.catalog import (
     Status,
     Variable,
 )
+from reactor_core.opcua.server.address_space import LateNodes
 
 _IDS = ua.ObjectIds
 
@@ -30,14 +32,16 @@ def our_id(node: ua.NodeId) -> str | None:
     return str(node.Identifier) if is_ours else None
 
 
-def add_nodes(service: NodeManagementService, catalog: Catalog) -> None:
+async def add_nodes(service: LateNodes, catalog: Catalog) -> None:
     tree = _Tree(service, {condition.partition(".")[0] for condition in catalog.conditions})
     for tag in catalog.tags:
         tree.add_tag(tag, 0.0 if tag.is_urgent else catalog.tick_wall_s)
+        await asyncio.sleep(0)  # a thousand loops have 50,000 tags, and must be served meanwhile
     for method in catalog.methods:
         tree.add_method(method)
     for condition in catalog.conditions:
         tree.add_condition(condition)
+        await asyncio.sleep(0)
 
 
 def access_level(tag: Variable, role: Role) -> ua.Byte:
@@ -49,6 +53,7 @@ def access_level(tag: Variable, role: Role) -> ua.Byte:
     return ua.Byte(level)
 
 
+@cache
 def standard_id(identifier: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(identifier))
 
@@ -80,7 +85,7 @@ def _argument(argument: Argument) -> ua.Argument:
 
 
 class _Tree:
-    def __init__(self, service: NodeManagementService, notifiers: set[str]) -> None:
+    def __init__(self, service: LateNodes, notifiers: set[str]) -> None:
         self._service, self._notifiers = service, notifiers
         self._folders = {"": standard_id(_IDS.ObjectsFolder)}
 
@@ -114,7 +119,7 @@ class _Tree:
         parent, *others = map(self._folder, method.owners)
         self._add(method.id, parent, _IDS.HasComponent, ua.NodeClass.Method, _IDS.Null, attributes)
         for other in others:
-            self._refer(other, _IDS.HasComponent, node_id(method.id), ua.NodeClass.Method)
+            self._refer(other, _IDS.HasComponent, node_id(method.id))
         if arguments := [_argument(argument) for argument in method.arguments]:
             self._add_property(method.id, "InputArguments", _IDS.Argument, arguments)
         if method.result:
@@ -128,26 +133,14 @@ class _Tree:
         self._add(identifier, parent, _IDS.HasComponent, ua.NodeClass.Object, kind, attributes)
         node, source = node_id(identifier), node_id(identifier.partition(".")[0])
         acknowledge = standard_id(_IDS.AcknowledgeableConditionType_Acknowledge)
-        self._refer(node, _IDS.HasComponent, acknowledge, ua.NodeClass.Method)
-        self._refer(source, _IDS.HasCondition, node, ua.NodeClass.Object)
-        self._refer(node, _IDS.HasCondition, source, ua.NodeClass.Object, is_forward=False)
+        self._refer(node, _IDS.HasComponent, acknowledge)
+        self._refer(source, _IDS.HasCondition, node)
+        self._refer(node, _IDS.HasCondition, source, is_forward=False)
 
     def _refer(
-        self,
-        source: ua.NodeId,
-        link: int,
-        target: ua.NodeId,
-        target_class: ua.NodeClass,
-        is_forward: bool = True,
+        self, source: ua.NodeId, link: int, target: ua.NodeId, is_forward: bool = True
     ) -> None:
-        reference = ua.AddReferencesItem(
-            SourceNodeId=source,
-            ReferenceTypeId=standard_id(link),
-            IsForward=is_forward,
-            TargetNodeId=target,
-            TargetNodeClass=target_class,
-        )
-        self._service.add_references([reference])[0].check()
+        self._service.refer(source, standard_id(link), target, is_forward)
 
     def _folder(self, path: str) -> ua.NodeId:
         if path not in self._folders:
@@ -159,8 +152,8 @@ class _Tree:
             node = self._folders[path] = node_id(path)
             if path in self._notifiers:
                 server = standard_id(_IDS.Server)
-                self._refer(server, _IDS.HasNotifier, node, ua.NodeClass.Object)
-                self._refer(node, _IDS.HasNotifier, server, ua.NodeClass.Object, is_forward=False)
+                self._refer(server, _IDS.HasNotifier, node)
+                self._refer(node, _IDS.HasNotifier, server, is_forward=False)
         return self._folders[path]
 
     def _add_property(self, owner: str, name: str, data_type: int, value: object) -> None:
@@ -182,13 +175,14 @@ class _Tree:
     ) -> None:
         name = identifier.rpartition(".")[2]
         attributes.DisplayName = ua.LocalizedText(name)
-        item = ua.AddNodesItem()
-        item.RequestedNewNodeId = node_id(identifier)
-        # Clients look for a property under the standard's name for it.
-        item.BrowseName = ua.QualifiedName(name, 0 if link == _IDS.HasProperty else NAMESPACE_INDEX)
-        item.ParentNodeId = parent
-        item.ReferenceTypeId = standard_id(link)
-        item.NodeClass = node_class
-        item.TypeDefinition = standard_id(kind)
-        item.NodeAttributes = attributes
-        self._service.add_nodes([item])[0].StatusCode.check()
+        item = ua.AddNodesItem(
+            ParentNodeId=parent,
+            ReferenceTypeId=standard_id(link),
+            RequestedNewNodeId=node_id(identifier),
+            # Clients look for a property under the standard's name for it.
+            BrowseName=ua.QualifiedName(name, 0 if link == _IDS.HasProperty else NAMESPACE_INDEX),
+            NodeClass=node_class,
+            NodeAttributes=attributes,
+            TypeDefinition=standard_id(kind),
+        )
+        self._service.add_nodes([item])

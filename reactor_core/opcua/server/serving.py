@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlparse
 
@@ -16,10 +17,14 @@ from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User
 from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
+from asyncua.server.standard_address_space.standard_address_space_services import (
+    create_standard_address_space_Services,
+)
 from typing_extensions import override
 
 from reactor_core.opcua.catalog import Catalog
 from reactor_core.opcua.corrections import corrects, require_members
+from reactor_core.opcua.server.address_space import LateNodes
 from reactor_core.opcua.server.events import Emit, UaEvent
 from reactor_core.opcua.server.handler import Handler
 from reactor_core.opcua.server.nodes import add_nodes
@@ -83,7 +88,6 @@ def _long_lived_objects() -> Iterator[None]:
     gc.disable()
     try:
         yield
-        gc.collect()
         gc.freeze()
     finally:
         if was_enabled:
@@ -91,7 +95,7 @@ def _long_lived_objects() -> Iterator[None]:
 
 
 async def _build(
-    core: InternalServer, catalog: Catalog, endpoint: Endpoint, authenticator: Authenticator | None
+    core: "_Core", catalog: Catalog, endpoint: Endpoint, authenticator: Authenticator | None
 ) -> Server:
     server = Server(core)
     server.name = catalog.name
@@ -117,7 +121,7 @@ async def _build(
     history = server.get_node(ua.ObjectIds.HistoryServerCapabilities_AccessHistoryDataCapability)
     await history.write_value(any(tag.has_history for tag in catalog.tags))
     await server.register_namespace(catalog.namespace)
-    add_nodes(core.node_mgt_service, catalog)
+    await add_nodes(core.nodes, catalog)
     await server._setup_server_nodes()
     return server
 
@@ -129,9 +133,14 @@ class _Core(InternalServer):
     def __init__(self, endpoint: Endpoint) -> None:
         super().__init__()
         self._endpoint = endpoint
+        self.nodes = LateNodes(self.aspace)
         self.max_connections = MAX_CONNECTIONS
         self.max_subscriptions = MAX_SUBSCRIPTIONS
         self.max_session_timeout_ms = MAX_SESSION_TIMEOUT_WALL_S * 1000
+
+    @override
+    async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
+        create_standard_address_space_Services(self.nodes)
 
     @override
     def create_session(

@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,7 +103,7 @@ class GuardedSession(SubscribingSession):
         require_valid(params.TimestampsToReturn)
         if not params.MaxAge >= 0:
             raise ServiceError(ua.StatusCodes.BadMaxAgeInvalid)
-        await self._service.handler.before_read()
+        await self._prepare(params.NodesToRead)
         values = self.iserver.attribute_service.read(params)
         return [
             _coded(status)
@@ -113,6 +113,13 @@ class GuardedSession(SubscribingSession):
             )
             for item, value in zip(params.NodesToRead, values, strict=True)
         ]
+
+    async def _prepare(self, items: Iterable[ua.ReadValueId]) -> None:
+        service = self._service
+        tag_ids = [tag for item in items if (tag := our_id(item.NodeId) or "") in service.tags]
+        for tag_id in tag_ids:
+            service.values.open(tag_id)
+        await service.handler.before_read(tag_ids)
 
     def _as_seen(self, item: ua.ReadValueId, value: ua.DataValue) -> ua.DataValue:
         service, role = self._service, self.client.user.role
@@ -129,7 +136,7 @@ class GuardedSession(SubscribingSession):
     async def create_monitored_items(
         self, params: ua.CreateMonitoredItemsParameters
     ) -> list[ua.MonitoredItemCreateResult]:
-        await self._service.handler.before_read()  # the first value sent is as fresh as a Read's
+        await self._prepare(item.ItemToMonitor for item in params.ItemsToCreate or ())
         return await super().create_monitored_items(params)
 
     @override
