@@ -80,6 +80,10 @@ class PredictedCourses(NamedTuple):
 class Observer(ABC, Generic[StateT]):
     """Runs in every mode. Designs whose observers compare equal share one."""
 
+    lookback_samples: int = 0
+    """If set, it rests while its design is neither active nor the fallback. Once that is chosen,
+    it runs through up to this many past samples at once."""
+
     @abstractmethod
     def start(self, measurements: Values, outputs: Values, guess: Values | None) -> StateT:
         """Begin. A `guess`, even an empty one, overrides those estimates and skips any warm-up."""

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -139,12 +140,28 @@ class Estimation:
         self._guess = None if first_guess is None else dict(first_guess)
         self._state: Any = None
         self._is_running = False
+        self.may_rest = observer.lookback_samples > 0
+        self._backlog: deque[tuple[Values, Values, float | None]] = deque(
+            maxlen=observer.lookback_samples
+        )
 
     def is_of(self, observer: Observer[Any], needs: tuple[str, ...]) -> bool:
         return (self._observer, self._needs) == (observer, needs)
 
+    def rest(self, good: Values, outputs: Values, elapsed_s: float | None) -> None:
+        """Keep a sample for the next update. Once one is lost, that starts from the oldest."""
+        if len(self._backlog) == self._backlog.maxlen:
+            self._is_running, self._guess = False, None
+        self._backlog.append((dict(good), dict(outputs), elapsed_s))
+        self.estimates, self.is_warm, self.failure = {}, False, None
+
     def update(self, good: Values, outputs: Values, elapsed_s: float | None) -> None:
         """Cover the time since the last sample, or with None restart. A failure is only noted."""
+        while self._backlog:
+            self._cover(*self._backlog.popleft())
+        self._cover(good, outputs, elapsed_s)
+
+    def _cover(self, good: Values, outputs: Values, elapsed_s: float | None) -> None:
         if self.is_suspended:
             return
         # Copies, so that an observer which changes its arguments changes nothing of ours.

@@ -305,8 +305,13 @@ class Loop:
     def _estimate(self, good: Values, time_s: float) -> None:
         elapsed_s = None if self._sampled_s is None else time_s - self._sampled_s
         self._sampled_s = time_s
-        for each in set(self._estimations.values()):
-            each.update(good, self._commands(), elapsed_s)
+        by_design, outputs = self._estimations, self._commands()
+        needed = by_design.get(self._settings.design), by_design.get(self.setup.fallback or "")
+        for each in set(by_design.values()):
+            if each.may_rest and each not in needed:
+                each.rest(good, outputs, elapsed_s)
+            else:
+                each.update(good, outputs, elapsed_s)
 
     def _elapsed_s(self, scan: Scan) -> float | None:
         """Plant time since the last scan; None if this is the first of a run."""

@@ -1,5 +1,7 @@
 """The law `mpc` on small plants of every kind, each with no settings unless a test gives them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -19,7 +21,7 @@ from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.files import parse
 from reactor_core.models.building import build_plant
 from reactor_core.signals import Quality, Reading
-from tests.support.loops import ClosedLoop, loop_setup, with_law
+from tests.support.loops import ClosedLoop, loop_setup, with_config, with_law
 
 approx = pytest.approx
 
@@ -229,6 +231,25 @@ def test_the_filter_keeps_its_own_sample_time_under_a_faster_design():
     for _ in range(60):
         parts = observer.step(parts, None, {"d": 1.0}, 0.1)
     assert observer.estimates(parts) == observer.estimates(whole)
+
+
+def test_the_filter_rests_under_another_design_and_catches_up_when_it_is_chosen():
+    setup = with_law(loop_setup(), Mpc, like="mpc")
+    setup = replace(setup, designs={name: setup.designs[name] for name in ("pi", "own")})
+    observer, steps, found = setup.designs["own"].law.observer, [], []
+    step = observer.step
+    observer.step = lambda *arguments: steps.append(1) or step(*arguments)
+    for fallback, expected_steps in ((None, 0), ("own", 139)):
+        steps.clear()
+        rig = ClosedLoop(with_config(setup, design="pi", fallback=fallback))
+        rig.run(15)
+        rig.command(setpoints={"cB": 1.0})
+        rig.run(125)
+        assert len(steps) == expected_steps
+        rig.command(design="own")
+        found.append(rig.step().estimates)
+    assert found[0] == approx(found[1], abs=0.005)
+    assert found[0]["cA"] < 2.7  # from 3
 
 
 def test_a_banded_forecast_agrees_with_the_plant_itself():

@@ -58,6 +58,8 @@ class _Choices(Schema):
     intervals: Intervals = 20
     delay_samples: Annotated[Count, Field(le=100)] = 0
     """Between a command and the plant, besides the model's own dead times."""
+    lookback_samples: Annotated[Count, Field(le=500)] = 0
+    """If set, the filter rests under other designs, and catches up on this many samples."""
     error_band: Factor = 0.02
     """δ, in widths of the set-point range. Inside it the cost of an error is quadratic."""
     weights: dict[str, Factor] = Field(default_factory=dict)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from controller_service.law import Observer
 from controller_service.laws.mpc.linear import LinearModel
@@ -39,6 +38,7 @@ class KalmanFilter(Observer[FilterState]):
     model: PredictionModel = field(compare=False)
     filter_s: float
     response_time_s: float
+    lookback_samples: int = 0
 
     def __post_init__(self) -> None:
         model = self.model
@@ -90,6 +90,8 @@ class KalmanFilter(Observer[FilterState]):
         C = np.hstack([local.system.C, local.disturbances.bias])
         if not self._has_loads:
             return self._bias_gain * np.eye(C.shape[1])[:, -len(C) :]
+        from scipy.linalg import solve_discrete_are
+
         Phi = with_held_disturbances(local.Phi)
         P = solve_discrete_are(Phi.T, C.T, Phi @ self._Q @ Phi.T, self._R)
         return np.asarray(np.linalg.solve(C @ P @ C.T + self._R, C @ P).T)

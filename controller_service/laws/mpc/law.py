@@ -48,7 +48,9 @@ class Mpc(Law[MpcGains, MpcState]):
         identity = digest(
             [design.model_dump(include=header), gains.disturbance, gains.delay_samples, gains.adapt]
         )
-        self._filter = KalmanFilter(identity, self._model, gains.filter_s, gains.response_time_s)
+        self._filter = KalmanFilter(
+            identity, self._model, gains.filter_s, gains.response_time_s, gains.lookback_samples
+        )
         self.observer = self._filter
 
     @property

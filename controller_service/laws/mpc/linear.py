@@ -1,7 +1,5 @@
 """A linear model with exact dead times. It also stands for a nonlinear one near a steady state."""
 
-import functools
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -52,6 +50,9 @@ class LinearModel(PredictionModel):
         waits = np.where(reaching(A, C) @ (B != 0), lags, np.where(D != 0, lags - 1, np.inf))
         soonest = waits[:, sources < len(scales.outputs)].min(axis=1, initial=np.inf)
         self.leads = np.where(np.isfinite(soonest), soonest, 0)
+        # Now, since behind a long dead time they take longer than a step may.
+        self.transition = self._transition()
+        self.responses = self._responses()
 
     def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> ModelEstimate:
         A, B, C, D, sources, *_ = self.system
@@ -81,8 +82,7 @@ class LinearModel(PredictionModel):
     def state_values(self, estimate: ModelEstimate) -> Values:
         return {}
 
-    @functools.cached_property
-    def transition(self) -> Array:
+    def _transition(self) -> Array:
         """Of (z, d, history, w) over a sample, where w is the next row of the history, and held."""
         (states, core), width = self.Phi.shape, len(self._nominal)
         size = core + (self.depth + 1) * width
@@ -92,8 +92,7 @@ class LinearModel(PredictionModel):
         M[:states, :core] = self.Phi
         return M
 
-    @functools.cached_property
-    def responses(self) -> tuple[Array, Array]:
+    def _responses(self) -> tuple[Array, Array]:
         """The derivatives of a forecast by the vector of `transition`, and by the plan."""
         C, nodes, width = self.system.C, self.grid.nodes, len(self._nominal)
         D = self.D.reshape(len(C), -1)

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from controller_service.laws.mpc.gains import Disturbance
 from controller_service.laws.mpc.grid import HorizonGrid
@@ -13,7 +12,7 @@ from reactor_core.numerics import Array
 from reactor_core.plant import Linearization
 from reactor_core.signals import Values
 
-RANK_TOLERANCE = 1e-8
+_RANK_TOLERANCE = 1e-8
 
 
 class ModelEstimate(NamedTuple):
@@ -52,10 +51,10 @@ class Disturbances(NamedTuple):
 def disturbances(system: Linearization, kind: Disturbance) -> Disturbances:
     """An integrator always gets a load, since a bias on it cannot be told from its state."""
     A, C = system.A, system.C
-    integrators = null_space(A.T, RANK_TOLERANCE)[:, : len(C)]
+    integrators = _null_space(A.T)[:, : len(C)]
     others = np.eye(len(C))
     if count := integrators.shape[1]:
-        others = np.linalg.svd(C @ null_space(A, RANK_TOLERANCE))[0][:, count:]
+        others = np.linalg.svd(C @ _null_space(A))[0][:, count:]
     loads = np.linalg.pinv(C) @ others * (kind == "load")
     biases = others * (kind == "output")
     return Disturbances(
@@ -130,5 +129,11 @@ def spare_directions(model: PredictionModel) -> Array:
     B, D = undelayed(system, outputs)
     at_rest = np.block([[system.A, B], [system.C[:count], D[:count]]])
     sizes = np.abs(at_rest).max(axis=1, keepdims=True)
-    spare = null_space(at_rest / np.where(sizes > 0, sizes, 1), RANK_TOLERANCE)[-outputs:]
+    spare = _null_space(at_rest / np.where(sizes > 0, sizes, 1))[-outputs:]
     return np.asarray(np.linalg.svd(spare)[0][:, : outputs - count].T)
+
+
+def _null_space(matrix: Array) -> Array:
+    """As scipy's, which a service would load for this alone."""
+    _, sizes, directions = np.linalg.svd(matrix)
+    return np.asarray(directions[np.sum(sizes > _RANK_TOLERANCE * sizes.max(initial=0)) :].T)

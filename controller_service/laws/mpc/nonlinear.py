@@ -1,6 +1,7 @@
 """A plant with a `rhs`, linearized anew along the plan at every sample."""
 
 import contextlib
+import importlib
 
 import numpy as np
 
@@ -45,7 +46,10 @@ class NonlinearModel(PredictionModel):
             raise BadInputError(
                 'a model with a `bandwidth` must be stable, with disturbance = "output"'
             )
-        self._propagate = propagate_dense if plant.bandwidth is None else propagate_banded
+        self._propagate = propagate_dense
+        if plant.bandwidth is not None:
+            importlib.import_module("scipy.linalg.lapack")  # too slow for the first step to do
+            self._propagate = propagate_banded
         self._is_lumped = len(plant.states) == len(unit)
         self._low, self._high = _state_ranges(plant) / unit
         self._named = np.array(list(plant.named_states().values())) / unit

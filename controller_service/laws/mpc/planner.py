@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import daqp
 import numpy as np
 
 from controller_service.law import LawError
@@ -126,6 +125,8 @@ class Planner:
 
 def _solve(hessian: Array, gradient: Array, rows: Array, low: Array, high: Array) -> Array:
     """Scaled to a unit diagonal, since the weights span many orders of magnitude."""
+    import daqp  # under a millisecond, and only a law in control needs it
+
     unit = 1 / np.sqrt(hessian.diagonal())
     per_bound = np.concatenate([unit, np.ones(len(rows))])
     solution, _, status, _ = daqp.solve(

@@ -7,7 +7,6 @@ a `PlanForecast`.
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dgbtrf, dgbtrs
 
 from reactor_core.numerics import Array
 
@@ -54,6 +53,8 @@ def propagate_banded(
     start: Array, points: Array, f: Array, bands: Array, B: Array, lengths_s: Array
 ) -> Array:
     """`bands` holds each A in the layout of `scipy.linalg.solve_banded`."""
+    from scipy.linalg.lapack import dgbtrf, dgbtrs
+
     (count, n, m), width = B.shape, bands.shape[1] // 2
     z = np.zeros((count + 1, n, 1 + count * m))
     z[0, :, 0] = start
