@@ -54,12 +54,24 @@ class Tank(Plant):
 
     def outputs(self, x):
         return 4 * (np.sqrt(x) - 2)
+
+class Batch(Tank):
+    "A charge that gives off heat as it is used up, and a product that nothing measures."
+    has_steady_state = False
+    states = tuple(Signal(name, "", -20, 20, x) for name, x in dict(y=0, a=1, b=0).items())
+
+    def rhs(self, x, u):
+        rate = 1e-3 * np.exp(x[0]) * x[1]
+        return np.array([(u[0] + self.load - x[0]) / 10 + 30 * rate, -rate, rate])
+
+    def outputs(self, x):
+        return x[:1]
 """
 
 
 class Bench:
     def __init__(self, folder, paths, outputs="u", setpoints="y", loop=None, **specification):
-        model = "model.toml" if paths else "gauged:Tank"
+        model = specification.get("model", "model.toml" if paths else "gauged:Tank")
         listed = ", ".join(f"{{ {path} }}" for path in paths)
         (folder / "model.toml").write_text(f"{SIGNALS}paths = [{listed}]")
         (folder / "gauged.py").write_text(TANK)
@@ -119,6 +131,12 @@ def test_it_is_offset_free_under_a_load_and_a_wrong_gain(tmp_path, kind):
     bench = Bench(tmp_path, KINDS[kind])
     wrong = {"u_y_gain": 1.15 * bench.loaded.law.model.u_y_gain} if KINDS[kind] else {}
     assert bench.run(140, {"load": 0.5} | wrong, y=1)["y"][-10:] == approx(1, abs=1e-3)
+
+
+def test_a_batch_is_held_at_the_pace_of_its_loop_and_gets_no_certificate(tmp_path):
+    bench = Bench(tmp_path, [], model="gauged:Batch")
+    assert bench.loaded.design.certificate.claim == "none"
+    assert bench.run(40, {"load": 0.5}, y=1)["y"][-10:] == approx(1, abs=1e-3)
 
 
 def test_a_spare_output_shares_the_work_and_comes_to_rest(tmp_path):

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller_service.design import DesignHeader
-from controller_service.law import Findings
+from controller_service.law import COVERED_DELAY, Findings
 from controller_service.laws.mpc.equations import newton
 from controller_service.laws.mpc.kalman import KalmanFilter, with_held_disturbances
 from controller_service.laws.mpc.linear import LinearModel
@@ -18,7 +18,6 @@ from controller_service.laws.mpc.model import PredictionModel, spare_directions
 from controller_service.laws.mpc.nonlinear import NonlinearModel
 from controller_service.laws.mpc.planner import Planner
 from controller_service.toolbox.sampled import (
-    COVERED_DELAY,
     Discrete,
     SampledPlant,
     covered_delays_s,
@@ -89,7 +88,8 @@ def local_models(design: DesignHeader, model: PredictionModel) -> list[tuple[str
     if not systems:
         raise CheckFailedError(
             "the model has no steady state within the limits of `outputs` at the ends or the "
-            "middle of `setpoints`; widen the first, or narrow the second"
+            "middle of `setpoints`; widen the first or narrow the second, or for a batch "
+            "give the model `has_steady_state = False`"
         )
     return [(at, LinearModel(s, model.disturbances, model.scales, model.grid)) for at, s in systems]
 

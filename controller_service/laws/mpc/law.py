@@ -98,6 +98,8 @@ class Mpc(Law[MpcGains, MpcState]):
         )
 
     def verify(self) -> Findings:
+        if not self.require_model().has_steady_state:
+            return super().verify()
         self.require_claim("sampled_local_stability")
         return check_rest(self.design, self._model, self._filter, self._planner)
 

@@ -49,9 +49,13 @@ class Disturbances(NamedTuple):
 
 
 def disturbances(system: Linearization, kind: Disturbance) -> Disturbances:
-    """An integrator always gets a load, since a bias on it cannot be told from its state."""
+    """An integrator always gets a load, since a bias on it cannot be told from its state.
+
+    One that no measurement sees, such as a total of product or a conserved mass, gets none.
+    """
     A, C = system.A, system.C
-    integrators = _null_space(A.T)[:, : len(C)]
+    unseen = _null_space(np.vstack([_of_unit_size(A), _of_unit_size(C)]))
+    integrators = _null_space(np.vstack([_of_unit_size(A.T), unseen.T]))[:, : len(C)]
     others = np.eye(len(C))
     if count := integrators.shape[1]:
         others = np.linalg.svd(C @ _null_space(A))[0][:, count:]
@@ -137,3 +141,7 @@ def _null_space(matrix: Array) -> Array:
     """As scipy's, which a service would load for this alone."""
     _, sizes, directions = np.linalg.svd(matrix)
     return np.asarray(directions[np.sum(sizes > _RANK_TOLERANCE * sizes.max(initial=0)) :].T)
+
+
+def _of_unit_size(matrix: Array) -> Array:
+    return matrix / (np.abs(matrix).max(initial=0) or 1)

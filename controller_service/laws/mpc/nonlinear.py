@@ -46,10 +46,9 @@ class NonlinearModel(PredictionModel):
             raise BadInputError(
                 'a model with a `bandwidth` must be stable, with disturbance = "output"'
             )
-        self._propagate = propagate_dense
+        self._propagate = propagate_dense if plant.bandwidth is None else propagate_banded
         if plant.bandwidth is not None:
             importlib.import_module("scipy.linalg.lapack")  # too slow for the first step to do
-            self._propagate = propagate_banded
         self._is_lumped = len(plant.states) == len(unit)
         self._low, self._high = _state_ranges(plant) / unit
         self._named = np.array(list(plant.named_states().values())) / unit
@@ -71,7 +70,7 @@ class NonlinearModel(PredictionModel):
         if guess:
             known = plant.state_values(z * equations.x_unit) if self._is_lumped else {}
             z = plant.state_from(known | dict(guess)) / equations.x_unit
-        elif misfits.min() > _FITS:
+        elif misfits.min() > _FITS and plant.has_steady_state:
             load, bias = self.disturbances
 
             def unrest(unknowns: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from controller_service.laws.mpc.certificate import local_models
 from controller_service.laws.mpc.gains import MpcGains, MpcSettings
 from controller_service.laws.mpc.law import Mpc
 from controller_service.laws.mpc.model import PredictionModel, undelayed
+from controller_service.toolbox.sampled import hold_equivalent
 from reactor_core.errors import CheckFailedError, located
 from reactor_core.numerics import Array
 
@@ -20,13 +21,16 @@ from reactor_core.numerics import Array
 _HORIZONS = (6, 10)
 _MOVE_TIME = 0.02
 _FILTERS = (0.1, 0.15, 0.2, 0.3, 0.5, 1.0)
+_UNCHECKED_FILTER = 0.3
 _SHORTEST_FILTER_SAMPLES = 2
 _SHORTEST_RESPONSE_SAMPLES = 5
 _SOUND_SENSITIVITY = 2.0
 _WORTH_A_LONGER_HORIZON = 1.1
+_CROSSING_STEP = 1.1
 _SLOWEST_RATE = 1e-7
 """Per sample. A pole or a zero that is slower counts as an integrator."""
 
+_ORIGIN = "Derived from the model by `reactorloop design`."
 CERTIFICATE = Certificate(
     claim="sampled_local_stability",
     statement=(
@@ -38,6 +42,10 @@ CERTIFICATE = Certificate(
         "of limits, large transients, model error or adapted parameters."
     ),
 )
+_OF_A_BATCH = Certificate(
+    claim="none",
+    statement="Nothing has been checked about these gains, since the model has no steady state.",
+)
 
 
 def synthesize(problem: SynthesisProblem) -> Solution:
@@ -48,26 +56,34 @@ def synthesize(problem: SynthesisProblem) -> Solution:
     draft = MpcGains.model_validate(times | {"disturbance": "output"} | given)
     with located("synthesis"):
         model = prediction_model(header, draft, problem.require_model())
-    poles = [np.linalg.eigvals(local.system.A) for _, local in local_models(header, model)]
+    is_batch = not problem.require_model().has_steady_state
+    points = [model] if is_batch else [local for _, local in local_models(header, model)]
+    poles = [np.linalg.eigvals(each.system.A) for each in points]
     growth = max((float(each.real.max()) for each in poles if len(each)), default=0.0)
     is_unstable = growth * dt_s > _SLOWEST_RATE
     T = settings.response_time_s or _response_time_s(model, growth if is_unstable else 0.0)
+    if is_batch and not settings.response_time_s:
+        T = _crossing_time_s(model, T)
     derived = {
         "response_time_s": T,
         "move_time_s": _MOVE_TIME * T * settings.move_suppression,
-        "disturbance": settings.disturbance or ("load" if is_unstable else "output"),
+        "disturbance": settings.disturbance or ("load" if is_unstable or is_batch else "output"),
     }
     horizons = [settings.horizon_s] if settings.horizon_s else [each * T for each in _HORIZONS]
     calming = math.sqrt(settings.move_suppression)
-    filters = [max(each * T, _SHORTEST_FILTER_SAMPLES * dt_s) * calming for each in _FILTERS]
+    shares = [_UNCHECKED_FILTER] if is_batch else _FILTERS
+    filters = [max(each * T, _SHORTEST_FILTER_SAMPLES * dt_s) * calming for each in shares]
+    filters = [settings.filter_s] if settings.filter_s else list(dict.fromkeys(filters))
+    draft = draft.model_copy(update=derived)
+    if is_batch:
+        return Solution(_with_times(draft, horizons[0], filters[0]), _OF_A_BATCH, _ORIGIN)
     with located("synthesis"):
-        gains = _choose(
-            problem,
-            draft.model_copy(update=derived),
-            horizons,
-            [settings.filter_s] if settings.filter_s else list(dict.fromkeys(filters)),
-        )
-    return Solution(gains, CERTIFICATE, "Derived from the model by `reactorloop design`.")
+        return Solution(_choose(problem, draft, horizons, filters), CERTIFICATE, _ORIGIN)
+
+
+def _with_times(draft: MpcGains, horizon_s: float, filter_s: float) -> MpcGains:
+    times = {"filter_s": filter_s, "horizon_s": horizon_s, "move_time_s": draft.move_time_s}
+    return draft.model_copy(update={key: _rounded(value) for key, value in times.items()})
 
 
 def _choose(
@@ -78,8 +94,7 @@ def _choose(
     for filter_s in filters:
         found = []
         for horizon_s in horizons:
-            times = {"filter_s": filter_s, "horizon_s": horizon_s, "move_time_s": draft.move_time_s}
-            gains = draft.model_copy(update={key: _rounded(value) for key, value in times.items()})
+            gains = _with_times(draft, horizon_s, filter_s)
             try:
                 law = Mpc(problem.design(gains, CERTIFICATE), gains, problem.model)
                 found.append((gains, law.verify()))
@@ -113,6 +128,21 @@ def _response_time_s(model: PredictionModel, growth: float) -> float:
             times_s.append(1 / slope)
     slowest_s = max([*times_s, _SHORTEST_RESPONSE_SAMPLES * dt_s])
     return _rounded(min(slowest_s, max(0.5 / growth, dt_s)) if growth else slowest_s)
+
+
+def _crossing_time_s(model: PredictionModel, longest_s: float) -> float:
+    """In which full outputs take each controlled measurement across its range, if that is sooner.
+
+    The slowest mode of a batch is the using up of its charge, which says nothing of the loop.
+    """
+    system, scales = model.system, model.scales
+    B, C = undelayed(system, len(scales.outputs))[0], system.C[: len(scales.controlled)]
+    time_s = _SHORTEST_RESPONSE_SAMPLES * model.grid.sample_time_s
+    while time_s < longest_s:
+        if np.abs(C @ hold_equivalent(system.A, B, time_s)[1]).sum(axis=1).min() >= 1:
+            return _rounded(time_s)
+        time_s *= _CROSSING_STEP
+    return longest_s
 
 
 def _zeros(model: PredictionModel) -> Array:
