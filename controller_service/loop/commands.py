@@ -1,5 +1,6 @@
 """An operator's requests, and the one place where they are judged."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -7,7 +8,9 @@ from pydantic import Field, StrictBool
 
 from controller_service.config import RequestedMode
 from controller_service.law import Tuning
+from controller_service.loop.program import Program, StoredProgram
 from controller_service.loop.relay import LEG_LIMIT_SAMPLES, Excursion, RelayTest
+from controller_service.loop.setpoints import RampInProgress as RampInProgress
 from controller_service.loop.setup import LoopSetup, study_refusal
 from controller_service.loop.tuning import Tuned, retune, still_tuned
 from reactor_core.errors import BadInputError, located, require_known
@@ -41,20 +44,15 @@ class Command(Schema):
     experiment: RelayTest | None = None
     end_experiment: StrictBool = False
     """Asks nothing else. Any command ends an experiment."""
+    program: Program | None = None
+    """Takes the place of any other."""
+    end_program: StrictBool = False
 
 
 class Learned(Schema):
     from_gains_sha256: str
     """Learning belongs to the gains it started from; a new synthesis does not inherit it."""
     gains: dict[str, Any]
-
-
-class RampInProgress(Schema):
-    """What is left of the way to a set-point's target."""
-
-    reached: Number | None
-    """None if it is to set out from the measurement."""
-    remaining_s: NonNegative
 
 
 class Settings(Schema):
@@ -78,6 +76,8 @@ class Settings(Schema):
     """Why `design` is the fallback and not the one that was chosen. Choosing one clears it."""
     tuned: Annotated[dict[str, Tuned], _IF_SET] = Field(default_factory=dict)
     excursion: Annotated[Excursion | None, _IF_SET] = None
+    program: Annotated[StoredProgram | None, _IF_SET] = None
+    """The latest, which may be over."""
 
 
 def initial_settings(setup: LoopSetup) -> Settings:
@@ -142,6 +142,7 @@ def judge(
 
     accepted = accepted_setpoints(setup, settings)
     check_values("set-point", command.setpoints, accepted.values())
+    settings = _with_program(settings, command, accepted)
     setpoints = {n: v for n, v in (settings.setpoints | command.setpoints).items() if n in accepted}
     with located(f"the design {settings.design!r} is not valid at the present set-points"):
         check_values("set-point", setpoints, accepted.values())
@@ -165,6 +166,9 @@ def judge(
 def fall_back(setup: LoopSetup, settings: Settings, failure: str) -> Settings:
     """The settings with the fallback design. No operator has asked, so the revision stays."""
     reason = f"{setup.fallback} has taken over from {settings.design}, since {failure}"
+    if (program := settings.program) and not set(program.names) <= set(setup.setpoints):
+        # Only the loop's own set-points are sure to fit the fallback.
+        settings = _end_program(settings, reason, accepted_setpoints(setup, settings))
     changed = judge(setup, settings, Command(design=setup.fallback), is_connected=True)
     return changed.model_copy(update={"revision": settings.revision, "fallback_reason": reason})
 
@@ -178,6 +182,13 @@ def judge_reload(setup: LoopSetup, settings: Settings) -> Settings:
     settings = settings.model_copy(update={"tuned": still_tuned(setup, settings.tuned)})
     fitted = judge(setup, settings, Command(), is_connected=False)
     return fitted.model_copy(update={"revision": settings.revision})
+
+
+def is_program_followed(setup: LoopSetup, settings: Settings, program: Program) -> bool:
+    """Whether the law heeds its set-points. With a cascade open, it heeds only the inner ones."""
+    law = setup.designs[settings.design].law
+    inner = by_name(law.open_setpoints(options_in_effect(setup, settings)))
+    return not inner or any(name in inner for name in program.names)
 
 
 def require_tunable(setup: LoopSetup, settings: Settings) -> None:
@@ -212,6 +223,38 @@ def _check_experiment(setup: LoopSetup, settings: Settings, test: RelayTest) -> 
             f"leg_limit_s: must be from {least_s:g} to {most_s:g} s at this sample time, "
             f"not {test.leg_limit_s:g}"
         )
+
+
+def _with_program(settings: Settings, command: Command, accepted: Mapping[str, Signal]) -> Settings:
+    if command.program or command.end_program:
+        new = command.program and StoredProgram(
+            segments=command.program.segments, revision=settings.revision
+        )
+        if new:
+            new.check(accepted)
+        return _end_program(settings, "", accepted).model_copy(update={"program": new})
+    if (program := settings.program) is None or program.is_over:
+        return settings
+    for name in program.names:
+        if name in command.setpoints:
+            return _end_program(settings, f"an operator set {name}", accepted)
+        if name not in accepted:
+            return _end_program(settings, f"{name} is no longer the operator's to set", accepted)
+    with located(f"the design {settings.design!r} is not valid for the rest of the program"):
+        program.check(accepted)
+    return settings
+
+
+def _end_program(settings: Settings, reason: str, accepted: Mapping[str, Signal]) -> Settings:
+    """The set-points that it was ramping stop where they are."""
+    if (program := settings.program) is None or program.is_over:
+        return settings
+    setpoints, ramps = dict(settings.setpoints), dict(settings.ramps)
+    for name in program.origins.keys() & ramps.keys() & accepted.keys():
+        if (reached := ramps.pop(name).reached) is not None:
+            setpoints[name] = accepted[name].clip(reached)
+    changes = {"setpoints": setpoints, "ramps": ramps, "program": program.ended(reason)}
+    return settings.model_copy(update=changes)
 
 
 def _ramps(before: Settings, command: Command, kept: Values) -> dict[str, RampInProgress]:

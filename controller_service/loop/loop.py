@@ -17,6 +17,7 @@ from controller_service.loop.actuator import Actuator
 from controller_service.loop.alarms import AlarmMonitor, Situation
 from controller_service.loop.commands import Command, Settings, WrongModeError
 from controller_service.loop.modes import FATAL_STEP, Mode, Obstacle, actual_mode
+from controller_service.loop.program import Sequencer
 from controller_service.loop.record import Record, Scan, offline_record
 from controller_service.loop.relay import Excursion, Relay, RelayTest
 from controller_service.loop.scanner import good_values, plausible, screen
@@ -68,6 +69,7 @@ class Loop:
         self._estimations = share_observers(setup, start.estimates)
         self._suspend_observers(settings.failsafe_reason == FATAL_STEP)
         self._paths = {name: self._new_path(name) for name in settings.setpoints}
+        self._sequencer = Sequencer(settings.program)
         self._tracked = [name for name, own in setup.config.setpoints.items() if own.track]
         self._actuators = {name: self._new_actuator(name, active_alarms) for name in setup.outputs}
         self._is_joined = False
@@ -104,12 +106,23 @@ class Loop:
     def has_excursion(self) -> bool:
         return self._settings.excursion is not None
 
+    @property
+    def program_segment(self) -> int | None:
+        """None unless a program is running or waiting."""
+        return program.segment if (program := self._sequencer.active) else None
+
     def settings(self) -> Settings:
         """All that is to survive a restart, with what the law has learned so far."""
         settings = self._settings
         ramps = {name: ramp for name, path in self._paths.items() if (ramp := path.in_progress())}
         learned = {settings.design: gains} if (gains := self._law.learned()) else {}
-        return settings.model_copy(update={"ramps": ramps, "learned": settings.learned | learned})
+        changes = {
+            "setpoints": {name: path.target for name, path in self._paths.items()},
+            "ramps": ramps,
+            "program": self._sequencer.stored(),
+            "learned": settings.learned | learned,
+        }
+        return settings.model_copy(update=changes)
 
     def judge(self, command: Command) -> Settings:
         """The settings that a command would give. It changes nothing."""
@@ -199,14 +212,12 @@ class Loop:
         good = good_values(readings)
         if is_sample:
             self._estimate(good, scan.time_s)
-        is_filtered = self._options.get(commands.REFERENCE_FILTER, False)
-        for name, path in self._paths.items():
-            path.advance(connected_s, is_filtered, good.get(name))
         if scan.is_remote:
             for actuator in self._actuators.values():
                 actuator.judge_following(connected_s)
 
         mode, reason = self._decide(scan, readings, good, elapsed_s or 0.0, connected_s)
+        self._advance_setpoints(mode, good, connected_s)
         self._experiment(scan, mode, is_sample)
         if mode is Mode.AUTO:
             mode, reason = self._control(scan, good, is_sample)
@@ -258,6 +269,7 @@ class Loop:
             is_sample=is_sample,
             experiment=self._relay.status if self._relay else None,
             prediction=self._law.prediction if is_planning else None,
+            program=self._sequencer.position(self._paths),
         )
 
     def _why_manual(self) -> str | None:
@@ -288,15 +300,34 @@ class Loop:
             if name not in self.setup.setpoints and name in self._law.inner_setpoints:
                 self._paths[name].place(self._law.inner_setpoints[name])
             self._paths[name].retarget(target, command.ramp_s)
+        for name, target in targets.items():
+            if self._paths[name].target != target:  # a program has ended in mid-ramp
+                self._paths[name].retarget(target, 0.0)
+        self._sequencer.follow(self._settings.program)
+
+    def _advance_setpoints(self, mode: Mode, good: Values, connected_s: float) -> None:
+        is_filtered = self._options.get(commands.REFERENCE_FILTER, False)
+        program = self._sequencer.active
+        led = program.origins if program else ()
+        for name, path in self._paths.items():
+            path.advance(connected_s, is_filtered, good.get(name), name in led)
+        if program is None:
+            return
+        if mode is Mode.AUTO and commands.is_program_followed(self.setup, self._settings, program):
+            for name in program.names:
+                if name not in self._paths:  # an inner set-point that has never been given
+                    signal = commands.accepted_setpoints(self.setup, self._settings)[name]
+                    present = self._law.inner_setpoints.get(name, good.get(name, signal.nominal))
+                    self._paths[name] = SetpointPath(signal.clip(present), None)
+            self._sequencer.advance(self._paths, connected_s, good)
+        else:
+            self._sequencer.wait()
 
     def _track_setpoints(self, mode: Mode, good: Values) -> None:
         if self._tracked and mode is not Mode.FAILSAFE:
             accepted = commands.accepted_setpoints(self.setup, self._settings)
-            tracked = {n: accepted[n].clip(good[n]) for n in self._tracked if n in good}
-            for name, value in tracked.items():
-                self._paths[name].place(value)
-            targets = self._settings.setpoints | tracked
-            self._settings = self._settings.model_copy(update={"setpoints": targets})
+            for name in good.keys() & self._tracked:
+                self._paths[name].place(accepted[name].clip(good[name]))
 
     def _suspend_observers(self, are_suspended: bool) -> None:
         for each in self._estimations.values():

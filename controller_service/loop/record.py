@@ -7,6 +7,7 @@ from controller_service.config import RequestedMode
 from controller_service.law import PredictedCourses
 from controller_service.loop.commands import Settings
 from controller_service.loop.modes import Mode
+from controller_service.loop.program import Position
 from controller_service.loop.relay import RelayStatus
 from controller_service.loop.setup import LoopSetup
 from reactor_core.signals import NO_READING, Reading, Values
@@ -62,6 +63,8 @@ class Record:
     """The latest, which may be over."""
     prediction: PredictedCourses | None = None
     """What the law expected at this sample, if it says."""
+    program: Position | None = None
+    """None unless one is running or waiting."""
 
 
 def offline_record(

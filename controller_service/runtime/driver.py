@@ -66,12 +66,16 @@ class Driver:
         return self._saved, refusal
 
     def unsaved_settings(self, now: float) -> Settings | None:
-        """A fault or an experiment's end at once; ramps and the like now and then."""
+        """A fault or the end of an experiment or segment at once; ramps and such now and then."""
         has_latched = self.loop.is_latched and not self._saved.failsafe_reason
         is_first = self._cycles == 1  # it has carried out the commands of the loop's `Start`
         has_returned = self._saved.excursion is not None and not self.loop.has_excursion
         has_fallen_back = self.loop.has_fallen_back and not self._saved.fallback_reason
-        is_urgent = has_latched or has_fallen_back or has_returned or is_first
+        program = self._saved.program
+        has_moved_on = (
+            program and not program.is_over and program.segment != self.loop.program_segment
+        )
+        is_urgent = has_latched or has_fallen_back or has_returned or has_moved_on or is_first
         if is_urgent or now - self._saved_at > _SAVE_EVERY_WALL_S:
             self._saved_at = now
             if (settings := self.loop.settings()) != self._saved:

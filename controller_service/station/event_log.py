@@ -5,6 +5,7 @@ import logging
 
 from controller_service.law import Tuning
 from controller_service.loop.commands import Command
+from controller_service.loop.program import Segment, StoredProgram
 from controller_service.loop.record import Record
 from controller_service.station.alarms import Transition
 from controller_service.station.history.events import Actor, LogEntry, bounded
@@ -35,6 +36,10 @@ class EventLog:
             self._note(LogEntry("mode", self._loop, text, utc=utc), level)
         if record.design != last.design:
             self._note(LogEntry("design", self._loop, f"design is {record.design}", utc=utc))
+
+    def program(self, last: StoredProgram | None, now: StoredProgram | None) -> None:
+        if (text := _describe_progress(now)) and text != _describe_progress(last):
+            self._note(LogEntry("program", self._loop, text))
 
     def alarm(self, transition: Transition) -> None:
         alarm, state, change = transition.definition, transition.state, transition.change
@@ -91,7 +96,30 @@ def describe(command: Command) -> str:
             f"{test.measurement} within ± {test.band:g}"
         ]
     parts += ["end the relay experiment"] if command.end_experiment else []
+    parts += ["end the program"] if command.end_program else []
+    if program := command.program:
+        parts += [f"program: {'; '.join(map(_describe_segment, program.segments))}"]
     return ", ".join(parts) or "no change"
+
+
+def _describe_segment(segment: Segment) -> str:
+    words = " and ".join(f"{name} to {value}" for name, value in segment.to.items())
+    words += f" over {segment.ramp_s:g} s" if segment.ramp_s else ""
+    words += f", hold {segment.hold_s:g} s" if segment.hold_s else ""
+    return words + (f" within ± {segment.band:g}" if segment.band else "")
+
+
+def _describe_progress(program: StoredProgram | None) -> str | None:
+    """None until it has begun."""
+    if program is None:
+        return None
+    place = f"segment {program.segment + 1} of {len(program.segments)}"
+    if program.is_completed:
+        return "the program is done"
+    if program.end_reason:
+        return f"the program ended in {place}: {program.end_reason}"
+    segment = _describe_segment(program.segments[program.segment])
+    return f"the program is in {place}: {segment}" if program.origins else None
 
 
 def describe_retuning(design: str, old: Tuning, new: Tuning) -> str:

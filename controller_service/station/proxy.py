@@ -266,6 +266,7 @@ class LoopProxy:
             self._notify()
 
     def _adopt(self, settings: Settings) -> None:
+        self._log.program(self.settings.program, settings.program)
         self.settings = settings
         loss = settings.lost_reason
         self.alarms.set(SETTINGS_LOST, loss is not None, loss)
@@ -338,11 +339,11 @@ class LoopProxy:
             settings = self._judge(command)
             store = self._store.catch_up if command == by_hand else self._store.save
             await store(settings, self.alarms.states)
+            if not may_fall_through:
+                self._log.request(words, actor)
             self._adopt(settings)
             self._tuned = self._tuned if tuned is None else tuned
             self._judge_storage()
-            if not may_fall_through:
-                self._log.request(words, actor)
             refusal = await self._pass_on(command)
             if command.experiment and not refusal:
                 self.experiment_revision = settings.revision

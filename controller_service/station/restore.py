@@ -4,11 +4,18 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from controller_service.design import digest
-from controller_service.loop.commands import Command, Learned, Settings, initial_settings, judge
+from controller_service.loop.commands import (
+    Command,
+    Learned,
+    Settings,
+    accepted_setpoints,
+    initial_settings,
+    judge,
+)
 from controller_service.loop.setup import LoopSetup
 from controller_service.loop.tuning import still_tuned
 from controller_service.station.tuning import certify_tuned
-from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.errors import BadInputError, CheckFailedError, located
 
 Meaning = Mapping[str, str]
 """What gives settings their meaning, such as "the unit of flow", each with its value."""
@@ -74,10 +81,17 @@ def _require_same_meaning(then: Meaning, now: Meaning) -> None:
 
 
 def _judged_again(setup: LoopSetup, stored: Settings) -> dict[str, float]:
-    """The stored set-points, if an operator could ask for them and their design today."""
+    """The stored set-points, if an operator could ask for them and their design today.
+
+    What is left of a program must fit too.
+    """
     in_auto = initial_settings(setup).model_copy(update={"mode": "auto"})
     again = Command(design=stored.design, options=stored.options, setpoints=stored.setpoints)
-    return judge(setup, in_auto, again, False).setpoints
+    settings = judge(setup, in_auto, again, False)
+    if stored.program and not stored.program.is_over:
+        with located("program"):
+            stored.program.check(accepted_setpoints(setup, settings))
+    return settings.setpoints
 
 
 def _still_learned(setup: LoopSetup, stored: Settings) -> dict[str, Learned]:

@@ -20,6 +20,7 @@ from controller_service.station.rest import (
     history,
     loops,
     metrics,
+    program,
     stream,
     tuning,
 )
@@ -79,7 +80,7 @@ def build_app(
     app.state.historian = historian
     app.state.metrics = metrics.build_registry(proxies, historian)
     app.state.autotunes = {}
-    parts = (loops, tuning, autotune, stream, alarms, history, access)
+    parts = (loops, program, tuning, autotune, stream, alarms, history, access)
     for router in (part.router for part in parts):
         app.include_router(
             router, prefix=API_PREFIX, dependencies=[access.TOKEN], responses=access.ACCESS_REFUSALS

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from controller_service.loop.commands import Command
 from plant_emulator.config import RunStart, load_plant, start_anew
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.plant import Plant
@@ -106,7 +107,7 @@ def _obstacles(file: ScenarioFile) -> list[str]:
     }
     found += [f"start.{key}: {_CANNOT_COMMAND}" for key, used in of_our_controller.items() if used]
     for number, event in enumerate(file.events, 1):
-        keys = ("mode", "design", "options", "outputs", "forget_learned")
+        keys = [key for key in Command.model_fields if key not in ("setpoints", "ramp_s")]
         found += [f"events[{number}].{k}: {_CANNOT_COMMAND}" for k in keys if getattr(event, k)]
     for number, expected in enumerate(file.expect, 1):
         if expected.design is None and expected.metric is None:

@@ -13,7 +13,7 @@ from reactorloop.bench.scenario import Event
 
 ValueT = TypeVar("ValueT")
 
-_ABOUT_SIGNALS = {"setpoints", "ramp_s", "outputs"}
+_ABOUT_SIGNALS = {"setpoints", "ramp_s", "outputs", "program"}
 
 
 def require_own_signals(loops: Sequence[LoopConfig]) -> None:
@@ -67,8 +67,16 @@ def route(event: Event, loops: Sequence[LoopSetup]) -> dict[str, Event]:
             raise BadInputError(f"`{key}` needs a `loop`: one of {', '.join(names)}")
     setpoints = shares("set-point", event.setpoints, loops, lambda loop: loop.setpoints)
     outputs = shares("output", event.outputs, loops, lambda loop: loop.outputs)
+    moved = dict.fromkeys(event.program.names if event.program else ())
+    programmed = shares("set-point", moved, loops, lambda loop: loop.setpoints)
+    if sum(map(bool, programmed)) > 1:
+        raise BadInputError("a program is for one loop; give each loop's in an event of its own")
+    parts = [
+        {"setpoints": own[0], "outputs": own[1], "program": event.program if own[2] else None}
+        for own in zip(setpoints, outputs, programmed, strict=True)
+    ]
     return {
-        name: event.model_copy(update={"setpoints": own_setpoints, "outputs": own_outputs})
-        for name, own_setpoints, own_outputs in zip(names, setpoints, outputs, strict=True)
-        if own_setpoints or own_outputs
+        name: event.model_copy(update=part)
+        for name, part in zip(names, parts, strict=True)
+        if any(part.values())
     }

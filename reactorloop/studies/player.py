@@ -65,6 +65,7 @@ class Player:
         """Whether the last answer was the recorded one. The plant followed no other."""
         plan = script.plan
         self._events = deque(plan.events if plan else ())
+        self._is_scripted = plan is not None and not any(each.program for each in plan.events)
         # The reference filter sets out from here, as it did in the recorded loop.
         setpoints = {name: first.setpoints[name] for name in setup.setpoints}
         if plan:
@@ -128,7 +129,8 @@ class Player:
                 inner = {
                     n: v for n, v in command.setpoints.items() if n not in self._setup.setpoints
                 }
-                add(command.model_copy(update={"mode": None, "outputs": {}, "setpoints": inner}))
+                recorded: dict[str, object] = {"mode": None, "outputs": {}, "program": None}
+                add(command.model_copy(update={**recorded, "setpoints": inner}))
         if self._script.follows_designs and row.design not in ("", self._settings.design):
             add(Command(design=row.design))
         if self._settings.mode != (mode := "auto" if _is_up_to_the_design(row) else "manual"):
@@ -141,9 +143,9 @@ class Player:
         return commands
 
     def _moved_setpoints(self, row: Row) -> dict[str, float]:
-        """An inner set-point that is the operator's comes from the scenario, if there is one."""
+        """An inner set-point that is the operator's comes from a scenario without programs."""
         setup, settings = self._setup, self._settings
-        names = setup.setpoints if self._script.plan else accepted_setpoints(setup, settings)
+        names = setup.setpoints if self._is_scripted else accepted_setpoints(setup, settings)
         given = {name: value for name, value in row.setpoints.items() if name in names}
         return {
             name: value for name, value in given.items() if settings.setpoints.get(name) != value

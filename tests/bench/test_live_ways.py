@@ -39,6 +39,11 @@ events = [
     { at_s = 70, design = "sector-lqi", options = { reference_filter = true } },
     { at_s = 80, fault = { signal = "cB", kind = "bad", for_s = 70 } },
     { at_s = 160, mode = "auto", setpoints = { cB = 1.1 } },
+    { at_s = 170, program.segments = [
+        { to = { cB = 1.0 }, ramp_s = 10, hold_s = 5 },
+        { to = { cB = 1.05 }, ramp_s = 20, hold_s = 100, band = 0.02 },
+    ] },
+    { at_s = 200, end_program = true },
 ]
 """
 

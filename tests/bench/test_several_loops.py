@@ -85,6 +85,14 @@ def test_each_loop_keeps_its_own_samples_modes_and_verdicts(column):
     assert (result.design, result.controlled) == ("top-pi + bottom-pi", ("xD", "xB"))
 
 
+def test_a_program_finds_its_loop_by_its_set_points(column):
+    text = 'loops = ["top", "bottom"]\nduration_s = 60\n[[events]]\nat_s = 0\nprogram.segments = '
+    trace = reactorloop.simulate(column(text + "[{ to = { xB = 0.8 }, ramp_s = 30 }]")).trace
+    assert (trace["sp.xB"][-1], np.ptp(trace["sp.xD"])) == (0.8, 0)
+    both = cli("simulate", column(text + "[{ to = { xB = 0.8 } }, { to = { xD = 96 } }]"))
+    assert (both.status, "a program is for one loop" in both.err) == (2, True)
+
+
 def test_beside_a_loop_in_manual_a_loop_runs_as_it_does_alone(column):
     step = "duration_s = 600\nevents = [{ at_s = 20, setpoints = { xB = 1 } }"
     alone = reactorloop.simulate(column(f'loop = "bottom"\n{step}]'), "gentle").trace

@@ -5,7 +5,7 @@ from typing import Literal
 
 LONGEST_TEXT = 500
 
-EventKind = Literal["command", "mode", "design", "alarm", "acknowledgement", "service"]
+EventKind = Literal["command", "mode", "design", "program", "alarm", "acknowledgement", "service"]
 
 
 @dataclass(frozen=True, slots=True)

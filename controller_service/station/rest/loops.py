@@ -8,6 +8,7 @@ from pydantic import StrictBool
 from controller_service.config import RequestedMode
 from controller_service.design import NO_CERTIFICATE, Design
 from controller_service.loop.commands import ENGINEERS_OPTIONS, Command
+from controller_service.loop.setpoints import LONGEST_RAMP_S
 from controller_service.station.history.events import Actor
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.rest.access import ENGINEERS_ONLY, require_role
@@ -16,8 +17,6 @@ from controller_service.station.rest.views import DesignInfo, LoopSignals, LoopS
 from reactor_core.access import Role
 from reactor_core.errors import unknown_name
 from reactor_core.files import Number, Schema
-
-_LONGEST_RAMP_S = 1e7
 
 NO_SUCH_LOOP = documented({404: "There is no such loop", 422: "A value is not allowed"})
 REFUSALS = NO_SUCH_LOOP | documented(
@@ -92,7 +91,7 @@ async def set_setpoints(
     actor: Caller,
     setpoints: Annotated[Numbers, Body(examples=[{"cB": 1.15}], min_length=1)],
     ramp_s: Annotated[
-        float, Query(ge=0, le=_LONGEST_RAMP_S, description="Plant seconds to get there in.")
+        float, Query(ge=0, le=LONGEST_RAMP_S, description="Plant seconds to get there in.")
     ] = 0.0,
 ) -> LoopState:
     """Change any of the set-points, in any mode."""

@@ -12,6 +12,7 @@ from controller_service.loop.commands import accepted_setpoints, options_in_effe
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record
 from controller_service.station.alarms import StateName
+from controller_service.station.program import PlannedSignal, ProgramStatus
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.timing import LoopTiming
 from reactor_core.signals import Quality, Signal
@@ -52,11 +53,6 @@ class AlarmInfo(BaseModel):
         times = {key: _moment(getattr(state, key)) for key in ("raised_utc", "changed_utc")}
         fields = asdict(proxy.alarms.definitions[alarm_id]) | dict(state) | times
         return cls(**fields, state=state.name)
-
-
-class PlannedSignal(BaseModel):
-    time_s: list[float]
-    values: list[float]
 
 
 class LawPlan(BaseModel):
@@ -107,6 +103,7 @@ class LoopState(BaseModel):
     )
     estimates: dict[str, float] = Field(description="The observer's; these are not measurements.")
     plan: LawPlan | None = Field(description="Only while a law that plans ahead is in control.")
+    program: ProgramStatus | None = Field(description="The latest, which may be over.")
     timing: LoopTiming
     alarms: list[AlarmInfo] = Field(description="Active or unacknowledged; the most urgent first.")
 
@@ -137,6 +134,7 @@ class LoopState(BaseModel):
             applied={name: record.applied.get(name) for name in proxy.setup.outputs},
             estimates=dict(record.estimates),
             plan=LawPlan.of(record),
+            program=ProgramStatus.of(proxy) if settings.program else None,
             timing=proxy.timing,
             alarms=[AlarmInfo.of(proxy, alarm_id) for alarm_id in proxy.alarms.standing()],
         )

@@ -25,6 +25,7 @@ QUALITY = "Quality"
 ESTIMATES = "Estimates"
 OPTIONS = "Options"
 TUNING = "Tuning"
+PROGRAM = "Program"
 ALARMS = "Alarms"
 CONDITIONS = "Conditions"
 TIMING = "Timing"
@@ -47,6 +48,14 @@ GAINS = {
     "deadband": "An error too small to act on",
 }
 """There are tags for them even without a PID, since one can be loaded later."""
+PROGRAM_TAGS = {
+    "State": (DataType.STRING, "running, waiting, or done: also if it was cut short, or is none"),
+    "Segment": (DataType.DOUBLE, "The segment that it is in or ended in, from 0"),
+    "Completed": (DataType.BOOLEAN, "It has run to its end"),
+    "Reason": (DataType.STRING, "Why its time stands, or why it ended; else empty"),
+    "Remaining_s": (DataType.DOUBLE, "Plant time to its end, if nothing has to wait"),
+}
+"""Each is the key of `program` in REST, with a capital."""
 HISTORY_COLUMNS = {
     SETPOINTS: "sp",
     WORKING_SETPOINTS: "sp",
@@ -112,6 +121,9 @@ def _loop_tags(setup: LoopSetup) -> Iterator[Variable]:
         "The gains have been changed live; write false to return to the file's",
         Role.ENGINEER,
     )
+    for name, (data_type, words) in PROGRAM_TAGS.items():
+        unit = "s" if name.endswith("_s") else ""
+        yield Variable(f"{PROGRAM}.{name}", data_type, words, unit=unit)
     for alarm in all_definitions(setup):
         yield Variable(f"{ALARMS}.{alarm.id}", DataType.BOOLEAN, alarm.message)
     yield from _timing()

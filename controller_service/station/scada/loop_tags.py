@@ -16,6 +16,7 @@ from controller_service.loop.record import Record
 from controller_service.station import alarms as station_alarms
 from controller_service.station.database import StorageError
 from controller_service.station.history.events import Actor, bounded
+from controller_service.station.program import ProgramStatus
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.scada import catalog as ids
 from reactor_core.errors import BadInputError
@@ -97,6 +98,7 @@ class LoopTags:
                 for key in ids.GAINS.keys() & gains
             },
             ids.DIFFERS_FROM_FILE: lambda: {"": settings.design in settings.tuned},
+            ids.PROGRAM: lambda: _program(ProgramStatus.of(proxy)),
             ids.ALARMS: lambda: {each: self._alarm(each, record) for each in proxy.alarms.states},
             ids.TIMING: lambda: dict(proxy.timing) if proxy.is_answering else {},
             ids.MODE: lambda: {"": Mode(settings.mode).code},
@@ -168,6 +170,11 @@ def _qualified(reading: Reading) -> Qualified:
 
 def actor_of(client: Client) -> Actor:
     return Actor(client.user.name, client.host, "opcua")
+
+
+def _program(status: ProgramStatus) -> _Group:
+    values = {name: getattr(status, name.lower()) for name in ids.PROGRAM_TAGS}
+    return values | {"Reason": status.reason or ""}
 
 
 def _command(group: str, name: str, value: Value) -> Command:
