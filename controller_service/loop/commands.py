@@ -227,12 +227,13 @@ def _check_experiment(setup: LoopSetup, settings: Settings, test: RelayTest) -> 
 
 def _with_program(settings: Settings, command: Command, accepted: Mapping[str, Signal]) -> Settings:
     if command.program or command.end_program:
-        new = command.program and StoredProgram(
-            segments=command.program.segments, revision=settings.revision
-        )
-        if new:
+        new = None
+        if command.program:
+            new = StoredProgram(segments=command.program.segments, revision=settings.revision)
             new.check(accepted)
-        return _end_program(settings, "", accepted).model_copy(update={"program": new})
+        return _end_program(settings, "it was removed", accepted).model_copy(
+            update={"program": new}
+        )
     if (program := settings.program) is None or program.is_over:
         return settings
     for name in program.names:

@@ -7,7 +7,12 @@ import pytest
 from asyncua import ua
 
 from controller_service.loop.modes import Mode
-from controller_service.station.scada.catalog import NAMESPACE, TICK_WALL_S, controller_catalog
+from controller_service.station.scada.catalog import (
+    NAMESPACE,
+    PROGRAM_TAGS,
+    TICK_WALL_S,
+    controller_catalog,
+)
 from reactor_core.signals import Quality, Reading
 from tests.emulator.peers import item, wait_until
 from tests.support.cli import cli
@@ -82,6 +87,7 @@ def test_nothing_of_the_plant_is_good_while_the_control_process_is_silent(peer, 
     good = {tag for tag in tags if peer.status(tag) == "Good"}
     known_to_the_station = "Setpoints.cB Mode ActualMode Reason Design LastRefusal Quality.cB"
     known_to_the_station += " DiffersFromFile"
+    known_to_the_station += "".join(f" Program.{name}" for name in PROGRAM_TAGS)
     known_to_the_station += " Alarms.control_silent Alarms.settings_lost Alarms.storage_failure"
     assert {tag for tag in good if ".Options." not in tag} == {
         f"reactor.{name}" for name in known_to_the_station.split()

@@ -41,7 +41,7 @@ def test_status_tags_and_events_follow_a_program_to_its_end(stage, peer):
     expect_tags("running", 1, False, outside, pytest.approx(90))
     stage.command(setpoints={"cB": 1.1})
     expect_tags("done", 1, False, "an operator set cB", 0)
-    assert [event.text for event in stage.events("program")] == [
+    assert [event["text"] for event in stage.events("program")] == [
         "the program ended in segment 2 of 3: an operator set cB",
         "the program is in segment 2 of 3: cB to 0.9 over 1.2 s, hold 30 s within ± 0.001",
         "the program is in segment 1 of 3: cB to 1.0, hold 0.6 s",

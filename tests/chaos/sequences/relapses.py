@@ -6,6 +6,7 @@ from unittest import mock
 
 from controller_service.loop.actuator import Actuator
 from controller_service.loop.loop import Loop
+from controller_service.loop.modes import Mode
 from controller_service.loop.scanner import Scanner
 from controller_service.runtime.driver import Driver
 
@@ -47,7 +48,12 @@ def _fall_back_late(loop, failure, scan, good, is_sample, recover=Loop._recover)
     return recover(loop, failure, scan, good, False)
 
 
+def _program_never_waits(loop, mode, *arguments, advance=Loop._advance_setpoints):
+    advance(loop, Mode.AUTO, *arguments)
+
+
 RELAPSES = {
+    "program-runs-outside-auto": (Loop, "_advance_setpoints", _program_never_waits, "program"),
     "fallback-waits-a-sample": (Loop, "_recover", _fall_back_late, "fallback"),
     "adopts-every-read-back": (Actuator, "yield_to_plant", _adopt_always, "cause"),
     "misses-trip-without-read-back": (Loop, "_latch_plant_trips", _trip_needs_read_back, "trip"),

@@ -9,6 +9,7 @@ from unittest import mock
 from controller_service.laws.pid.law import Pid
 from controller_service.loop import relay
 from controller_service.loop.commands import WrongModeError
+from tests.chaos.sequences.program_rules import ProgramReferee
 from tests.chaos.sequences.rules import Referee, ViolationError, require
 from tests.support.loops import with_config
 from tests.support.model_plc import FAULTS, ModelPlc, PlcLoop, flow_setup, with_flow_law
@@ -17,6 +18,7 @@ _STORM_S = 30.0
 _SETTLING_SAMPLES = 25
 _SEEDS_PER_EXPERIMENT = 3
 _SEEDS_PER_FALLBACK = 4
+_SEEDS_PER_PROGRAM = 2
 _RESTING_SAMPLES = 3
 """Of an experiment, whose usual rest would outlast the storm."""
 
@@ -54,6 +56,9 @@ class Sequence:
             self._add_experiment()
         if has_fallback:
             self._actions += [(random.uniform(0, _STORM_S), {"design": "frail"}) for _ in range(3)]
+        if seed % _SEEDS_PER_PROGRAM == 1:
+            self._actions += [(random.uniform(0, _STORM_S / 3), self._draw_program())]
+        self._program_referee = ProgramReferee(setup)
         self._actions.sort(key=lambda action: -action[0])
         self.story = []
 
@@ -96,18 +101,21 @@ class Sequence:
         exchange = self._loop.cycle()
         self.story.append((sorted(self._loop.plc.faults), exchange))
         self._referee.judge(exchange, held)
+        self._program_referee.judge(exchange)
 
     def _act(self, action):
         self.story.append(action)
         if action == "restart":
             self._loop.restart()
             self._referee.restart()
+            self._program_referee.restart()
         elif action == "stall":
             self._loop.next_s += self._random.uniform(0, 2) * self.sample_s
         else:
             with contextlib.suppress(WrongModeError):
                 self._loop.command(**action)
                 self._referee.command(**action)
+                self._program_referee.command(**action)
 
     def _with_fallback(self, setup, sound):
         """It starts on a design that now and then raises, or answers with nonsense."""
@@ -147,6 +155,19 @@ class Sequence:
         at_s = max(upset_s - random.uniform(4, 10) * self.sample_s, 1.0)
         self._actions = [each for each in self._actions if not at_s - 0.5 < each[0] < upset_s]
         self._actions += [(at_s - 0.5, {"mode": "manual"}), (at_s, {"experiment": test})]
+
+    def _draw_program(self):
+        random = self._random
+        segments = [
+            {
+                "to": {"flow": random.uniform(5, 50)},
+                "ramp_s": random.choice([0, 2, 7]),
+                "hold_s": random.choice([0, 1, 4]),
+                "band": random.choice([None, 1, 10]),
+            }
+            for _ in range(3)
+        ]
+        return {"program": {"segments": segments}}
 
     def _draw_action(self):
         random = self._random
