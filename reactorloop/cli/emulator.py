@@ -1,6 +1,8 @@
 """`fault` and `emulator`: acting on an emulator that is running."""
 
 from collections.abc import Awaitable, Callable
+from functools import wraps
+from inspect import Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -27,14 +29,34 @@ Size = float | None
 
 
 class _Target(NamedTuple):
-    url: str | None
-    port: int
-    login: Path | None
-    certificate: Path | None
+    """The flags that say which emulator is meant."""
+
+    plant_url: PlantUrl = None
+    plant_port: PlantPort = PLANT_PORT
+    login: Login = None
+    plant_certificate: PlantCertificate = None
+
+
+def _on_target(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags of `_Target`, which it gets as its first argument."""
+    _, *own = signature(command).parameters.values()
+    whole = Signature([*own, *signature(_Target).parameters.values()])
+
+    @wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        given = whole.bind(*args, **kwargs).arguments
+        target = _Target(**{name: given.pop(name) for name in given.keys() & _Target._fields})
+        command(target, **given)
+
+    run.__signature__ = whole  # type: ignore[attr-defined]
+    run.__annotations__ = {name: each.annotation for name, each in whole.parameters.items()}
+    return run
 
 
 @app.command()
+@_on_target
 def fault(
+    target: _Target,
     signal: Annotated[str | None, typer.Argument(help="A measurement or an input.")] = None,
     kind: Annotated[
         str | None,
@@ -55,10 +77,6 @@ def fault(
         bool, typer.Option("--outlasts-trip", help="The safe inputs do not bypass this fault.")
     ] = False,
     clear: Annotated[bool, typer.Option("--clear", help="End every fault instead.")] = False,
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Put a fault on a sensor or an actuator of a running emulator, or clear all faults."""
     from plant_emulator.process.faults import Fault
@@ -72,7 +90,7 @@ def fault(
     if clear == bool(given):
         raise BadInputError("give either SIGNAL and KIND, as in `fault cB stuck`, or --clear")
     if clear:
-        _call(_Target(plant_url, plant_port, login, plant_certificate), ids.CLEAR_FAULTS)
+        _call(target, ids.CLEAR_FAULTS)
         return
     wanted = parse(Fault, given)
 
@@ -80,78 +98,58 @@ def fault(
         wanted.check_signal(await remote.signals("Measurements"), await remote.signals("Inputs"))
         await remote.call(Call(ids.INJECT_FAULT, (wanted.model_dump_json(exclude_none=True),)))
 
-    _act(_Target(plant_url, plant_port, login, plant_certificate), inject)
+    _act(target, inject)
 
 
 @emulator.command()
-def status(
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
-) -> None:
+@_on_target
+def status(target: _Target) -> None:
     """Print the plant's time, speed and trips."""
-    _act(_Target(plant_url, plant_port, login, plant_certificate))
+    _act(target)
 
 
 @emulator.command()
-def pause(
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
-) -> None:
+@_on_target
+def pause(target: _Target) -> None:
     """Stop plant time."""
-    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.PAUSE)
+    _call(target, ids.PAUSE)
 
 
 @emulator.command()
-def resume(
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
-) -> None:
+@_on_target
+def resume(target: _Target) -> None:
     """Let plant time run."""
-    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.RESUME)
+    _call(target, ids.RESUME)
 
 
 @emulator.command()
-def reset(
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
-) -> None:
+@_on_target
+def reset(target: _Target) -> None:
     """Begin a new run from the rig's start, keeping speed and pause."""
-    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.RESET)
+    _call(target, ids.RESET)
 
 
 @emulator.command()
+@_on_target
 def speed(
+    target: _Target,
     speed: Annotated[float, typer.Argument(help="Plant seconds per wall second.")],
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Change how fast plant time runs."""
     from plant_emulator.service import check_speed
 
     check_speed(speed)
-    _call(_Target(plant_url, plant_port, login, plant_certificate), ids.SET_SPEED, speed)
+    _call(target, ids.SET_SPEED, speed)
 
 
 # Unknown options pass, so that a negative value is not taken for one.
 @emulator.command("set", context_settings={"ignore_unknown_options": True})
+@_on_target
 def set_parameter(
+    target: _Target,
     parameter: Annotated[str, typer.Argument(help="As under Sim.Parameters.")],
     value: float,
     ramp_s: Annotated[float, typer.Option(min=0, help="Plant seconds that it takes.")] = 0.0,
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Step or ramp a parameter of the reactor."""
     from reactor_core.signals import check_values
@@ -165,32 +163,24 @@ def set_parameter(
         except RefusedError as error:
             raise BadInputError(str(error)) from None
 
-    _act(_Target(plant_url, plant_port, login, plant_certificate), ramp)
+    _act(target, ramp)
 
 
 @emulator.command()
-def reset_trip(
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
-) -> None:
+@_on_target
+def reset_trip(target: _Target) -> None:
     """Release a process trip whose cause has gone."""
     from reactorloop.emulator.remote import RefusedError
 
     try:
-        _call(_Target(plant_url, plant_port, login, plant_certificate), ids.RESET_TRIP)
+        _call(target, ids.RESET_TRIP)
     except RefusedError:
         raise CheckFailedError("the trip cannot be reset while its cause remains") from None
 
 
 @emulator.command()
-def faults(
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
-) -> None:
+@_on_target
+def faults(target: _Target) -> None:
     """List the active faults."""
     from reactorloop.emulator.remote import faults_in
 
@@ -203,16 +193,14 @@ def faults(
         if not active_faults:
             print("No fault is active")
 
-    _act(_Target(plant_url, plant_port, login, plant_certificate), show)
+    _act(target, show)
 
 
 @emulator.command()
+@_on_target
 def save(
+    target: _Target,
     file: Annotated[Path, typer.Argument(help="The JSON file to write.")],
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Save a snapshot of the plant. The run goes on undisturbed."""
     from reactor_core.files import write_text
@@ -220,16 +208,14 @@ def save(
     async def write(remote: "Remote") -> None:
         write_text(file, await remote.save())
 
-    _act(_Target(plant_url, plant_port, login, plant_certificate), write)
+    _act(target, write)
 
 
 @emulator.command()
+@_on_target
 def restore(
+    target: _Target,
     file: Annotated[Path, typer.Argument(help="A snapshot, as `save` wrote it.")],
-    plant_url: PlantUrl = None,
-    plant_port: PlantPort = PLANT_PORT,
-    login: Login = None,
-    plant_certificate: PlantCertificate = None,
 ) -> None:
     """Begin a new run from a snapshot, keeping speed and pause."""
     from plant_emulator.snapshot import compacted
@@ -246,7 +232,7 @@ def restore(
         except RefusedError as refusal:
             raise BadInputError(f"{file}: {refusal.reason}") from None
 
-    _act(_Target(plant_url, plant_port, login, plant_certificate), send)
+    _act(target, send)
 
 
 def _call(target: _Target, method: str, *arguments: float) -> None:
@@ -266,8 +252,8 @@ def _act(target: _Target, action: Callable[["Remote"], Awaitable[object]] | None
         return await remote.values(ids.TIME, ids.SPEED, ids.TRIP_REASON, ids.WATCHDOG_TRIPPED)
 
     silence_asyncua()
-    url = target.url or Endpoint(LOOPBACK, target.port).url("opc.tcp")
-    with logged_in(url, target.login, target.certificate):
+    url = target.plant_url or Endpoint(LOOPBACK, target.plant_port).url("opc.tcp")
+    with logged_in(url, target.login, target.plant_certificate):
         time_s, pace, trip, has_watchdog_tripped = ask(url, act, _PATIENCE_WALL_S)
     print(f"{url} is at {time_s:.6g} s, " + (f"running at speed {pace:g}" if pace else "paused"))
     if trip:
