@@ -132,6 +132,7 @@ def test_real_time_is_close_to_offline(scenario):
         events = [
             { at_s = 0, setpoints = { cB = 1.0 } },
             { at_s = 60, parameters = { cA0 = 11 }, setpoints = { cB = 0.9 } },
+            { at_s = 100, program.segments = [{ to.cB = 1.0, ramp_s = 20 }, { to.cB = 0.95 }] },
         ]""")
     live, offline = reactorloop.simulate(path, via="realtime", speed=15), reactorloop.simulate(path)
     # A busy machine costs samples, and each one missed is integral action lost. It must say so.
@@ -141,6 +142,7 @@ def test_real_time_is_close_to_offline(scenario):
     assert live.metric("iae", "cB") == pytest.approx(offline.metric("iae", "cB"), rel=tolerance)
     assert live.trace["time_s"][0] == 0
     assert live.trace["time_s"][-1] < 150
+    assert live.trace["sp.cB"][-1] == 0.95
 
 
 @pytest.mark.reference

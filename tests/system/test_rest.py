@@ -106,6 +106,8 @@ def test_a_failed_sensor_gives_hold_and_then_a_latched_failsafe(rig, kind):
         ("setpoints", "{}", 422, "at least 1"),
         ("setpoints", '{"cB": ', 422, "not valid JSON"),
         ("setpoints", "", 422, "required"),
+        ("program", '{"segments": [{"to": {"cB": 1}}, {"to": {"cB": 2}}]}', 422, "segments[2].to"),
+        ("program", '{"segments": []}', 422, "at least 1"),
         ("setpoints?ramp_s=-1", '{"cB": 1.0}', 422, "ramp_s"),
         pytest.param("setpoints", " " * 70_000, 413, "at most 65536", id="too large"),
         ("mode", '{"mode": "hold"}', 422, "'manual' or 'auto'"),
