@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from controller_service.loop.commands import Command
-from plant_emulator.config import RunStart, load_plant, start_anew
+from plant_emulator.config import RunStart, Trip, load_plant, start_anew
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.plant import Plant
 from reactor_core.signals import Signal, by_name, check_values, nominal_values
@@ -33,6 +33,7 @@ class AttachPlan:
     events: tuple[Event, ...]
     moves_setpoints: bool
     """Away from those with which the rig starts."""
+    trips: tuple[Trip, ...] = ()
 
     @property
     def signals(self) -> dict[str, Signal]:
@@ -56,7 +57,8 @@ def make_attach_plan(scenario: Scenario) -> AttachPlan:
             )
             check_values("set-point", given.setpoints, accepted.values())
         start = run_start(file)
-        plant = changed = start_anew(rig_plant, start).plant
+        setup = start_anew(rig_plant, start)
+        plant = changed = setup.plant
         for number, event in numbered_events(file):
             with located(f"events[{number}]"):
                 changed = check_plant_event(event, changed)
@@ -64,7 +66,7 @@ def make_attach_plan(scenario: Scenario) -> AttachPlan:
         setpoints = nominal_values(accepted.values()) | given.setpoints
         events = tuple(event for _, event in numbered_events(file))
         moves = setpoints != nominal_values(accepted.values()) or any(e.setpoints for e in events)
-        plan = AttachPlan(scenario, plant, start, setpoints, events, moves)
+        plan = AttachPlan(scenario, plant, start, setpoints, events, moves, setup.config.trips)
         for number, expected in enumerate(file.expect, 1):
             if expected.design is None:
                 with located(f"expect[{number}]"):

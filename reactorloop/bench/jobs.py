@@ -1,10 +1,12 @@
 """A scenario made ready to run. The live runners are imported only when asked for."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 
 from controller_service.loop.alarms import FALLBACK
 from controller_service.loop.modes import Mode
+from plant_emulator.config import Trip
 from plant_emulator.service import check_speed
 from reactor_core.errors import BadInputError, located, require_known
 from reactorloop.bench.attach_plan import FOREIGN, AttachPlan, make_attach_plan
@@ -65,16 +67,20 @@ class Job:
 
         url, speed = str(self.options.plant_url), self.options.speed
         trace, warnings = run_to_end(run_attached(plan, url, speed))
+        warnings += _unsafe_ends(plan.trips, trace)
         return Result(plan.scenario, FOREIGN, trace, plan.signals, (*plan.setpoints,), (*warnings,))
 
     def _run_own(self, plan: Plan) -> Result:
         traces, troubles = self._traces(plan)
         scenario, signals, controlled = plan.scenario, plan.signals, tuple(plan.controlled)
-        warnings = (*troubles, *plan.warnings, *self._failures_of_control(traces))
-        if not scenario.file.loops:
+        if scenario.file.loops:
+            trace = join(traces, {name: loop.setup.setpoints for name, loop in plan.loops.items()})
+        else:
             (trace,) = traces.values()
+        unsafe = _unsafe_ends(plan.plant.config.trips, trace)
+        warnings = (*troubles, *plan.warnings, *self._failures_of_control(traces), *unsafe)
+        if not scenario.file.loops:
             return Result(scenario, self.design, trace, signals, controlled, warnings)
-        trace = join(traces, {name: loop.setup.setpoints for name, loop in plan.loops.items()})
         designs = dict(zip(plan.loops, plan.designs, strict=True))
         return JointResult(scenario, self.design, trace, signals, controlled, warnings, designs)
 
@@ -98,6 +104,18 @@ class Job:
 
             return run_to_end(run_lockstep(plan)), []
         return run_offline(plan), []
+
+
+def _unsafe_ends(trips: Iterable[Trip], trace: Trace) -> Iterator[str]:
+    """A trip cannot be reset while its cause remains, so the safe inputs applied all that time."""
+    for trip in trips:
+        values = trace[f"true.{trip.signal}"].tolist()
+        if rows := len(list(takewhile(trip.reason, reversed(values)))):
+            yield (
+                f"the safe inputs did not bring the plant back: {trip.reason(values[-1])} at "
+                f"{trace['time_s'][-rows]:g} s, and is still {values[-1]:.5g} at the end, "
+                f"{trace.duration_s:g} s"
+            )
 
 
 def prepare(scenario: Scenario, design: DesignChoice, options: RunOptions) -> Job:

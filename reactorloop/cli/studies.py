@@ -25,22 +25,50 @@ Jobs = Annotated[int | None, typer.Option(min=1, help="Use at most this many cor
 
 @app.command()
 def compare(
-    scenario: run_flags.Scenario, report: Report = None, as_json: AsJson = False, jobs: Jobs = None
+    scenario: run_flags.Scenario,
+    design: Annotated[
+        list[str] | None, typer.Option(help="Only this design. Repeat it for more.")
+    ] = None,
+    robustness: Annotated[
+        bool,
+        typer.Option(
+            "--robustness",
+            help="Also find how much delay, valve lag, noise and error in each parameter each "
+            "design takes before it fails the scenario.",
+        ),
+    ] = False,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(help="With --robustness: only this variable, named as for sweep. Repeatable."),
+    ] = None,
+    report: Report = None,
+    as_json: AsJson = False,
+    jobs: Jobs = None,
 ) -> None:
     """Run every design of the rig on one scenario. Exit 1 if one could not be run."""
     from reactorloop.bench.scenario import load_scenario
     from reactorloop.cli.display import progress_bars
     from reactorloop.studies import compare, summaries
     from reactorloop.studies.report import warnings_of, write_report
+    from reactorloop.studies.robustness import choose_axes, find_margins
 
+    if vary and not robustness:
+        raise BadInputError("--vary needs --robustness")
     loaded = load_scenario(scenario)
     check_outputs([report], [loaded.path])
+    axes = choose_axes(loaded, vary or ()) if robustness else []
+    designs = design or compare.designs_for(loaded)
     with progress_bars() as progress:
-        comparison = compare.compare(loaded, jobs, progress)
+        comparison = compare.compare(loaded, jobs, progress, designs)
+        margins = []
+        if robustness:
+            found = find_margins(comparison, designs, axes, jobs, progress)
+            margins.append(summaries.of_robustness(found, loaded))
     print_warnings(warnings_of(comparison.results))
-    _show(summaries.of_comparison(comparison), as_json)
+    _show(summaries.of_comparison(comparison), as_json, *margins)
     if report is not None:
-        write_report(comparison.results, report, comparison.failures)
+        sections = [summaries.as_section(summary) for summary in margins]
+        write_report(comparison.results, report, comparison.failures, sections)
     if comparison.failures:
         raise CheckFailedError(f"could not run {', '.join(comparison.failures)}")
 
@@ -101,7 +129,9 @@ def sweep(
     check_outputs([worst, report], [plan.scenario.path])
     with progress_bars() as progress:
         totals = sweep.sweep(plan, points, criterion, jobs, progress)
-    print_warnings(totals.nominal.warnings)
+    nominal = totals.nominal.warnings
+    own = [f"worst case: {text}" for text in totals.worst.warnings if text not in nominal]
+    print_warnings([*nominal, *own])
     sweep.write_scenario(totals.worst_case, worst)
     _show(summaries.of_sweep(totals, worst), as_json)
     if report is not None:
@@ -190,14 +220,16 @@ def _check_share(flag: str, value: float) -> None:
         raise BadInputError(f"{flag}: must be from 0 to 1, not {value:g}")
 
 
-def _show(summary: "Summary", as_json: bool) -> None:
+def _show(summary: "Summary", as_json: bool, *further: "Summary") -> None:
     from reactorloop.cli.display import print_table
 
     if as_json:
-        print(json.dumps(summary.data, indent=2))
+        data = {key: value for each in (summary, *further) for key, value in each.data.items()}
+        print(json.dumps(data, indent=2))
         return
-    print(summary.title, end="\n\n")
-    if summary.rows:
-        print_table(summary.header, summary.rows)
-    if summary.remarks:
-        print("", *summary.remarks, sep="\n")
+    for each in (summary, *further):
+        print(each.title if each is summary else f"\n{each.title}", end="\n\n")
+        if each.rows:
+            print_table(each.header, each.rows)
+        if each.remarks:
+            print("", *each.remarks, sep="\n")

@@ -1,6 +1,7 @@
 """Every design of a rig on one scenario."""
 
 import contextlib
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -24,10 +25,13 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    scenario: Scenario, jobs: int | None = None, progress: Progress = no_progress
+    scenario: Scenario,
+    jobs: int | None = None,
+    progress: Progress = no_progress,
+    designs: Sequence[str] = (),
 ) -> Comparison:
     """If no design runs, the fault is the scenario's, and the first error is raised."""
-    designs = _designs_for(scenario)
+    designs = designs or designs_for(scenario)
     results: dict[str, Result] = {}
     errors = {}
     progress("Designs", 0, len(designs))
@@ -44,7 +48,7 @@ def compare(
     return Comparison([*results.values()], {design: str(error) for design, error in errors.items()})
 
 
-def _designs_for(scenario: Scenario) -> list[str]:
+def designs_for(scenario: Scenario) -> list[str]:
     """The first loop's default, then all of the rig's that do not belong to a loop left out."""
     own, files = loop_configs(scenario), design_files(scenario.rig)
     loops = load_controller_config(scenario.rig).loops

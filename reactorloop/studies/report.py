@@ -26,7 +26,10 @@ _HELD = ("sp", "out", "applied")
 
 
 def write_report(
-    results: Sequence[Result], path: str | Path, failures: Mapping[str, str] | None = None
+    results: Sequence[Result],
+    path: str | Path,
+    failures: Mapping[str, str] | None = None,
+    sections: Sequence[Html] = (),
 ) -> None:
     """Write one self-contained page. `failures` says, by design, why a run has no result."""
     if not results:
@@ -39,6 +42,7 @@ def write_report(
     else:
         title = f"{scenario.name}: {len(results)} designs"
         parts = [_overlaid_trends(results), *_metrics_by_design(results), *_verdict_grid(results)]
+    parts[1:1] = sections
     if warnings := warnings_of(results):
         parts.insert(0, page.section("Warnings", *(page.element("p", text) for text in warnings)))
     if failures:

@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from reactorloop.bench.result import Result
+from reactorloop.bench.scenario import Scenario
+from reactorloop.studies import page
 from reactorloop.studies.compare import Comparison
 from reactorloop.studies.replay import DIFFERENCE_HEADER, Replay, difference_rows
 from reactorloop.studies.report import figure_text
+from reactorloop.studies.robustness import DECADE, RUNS, Axis, Margin, Robustness
 from reactorloop.studies.sweep import Sweep
 from reactorloop.studies.sweep_report import pass_rate_text
 
@@ -20,6 +23,11 @@ class Summary(NamedTuple):
     rows: list[list[str]]
     remarks: list[str]
     data: dict[str, Any]
+
+
+def as_section(summary: Summary) -> page.Html:
+    table = [page.table(summary.header, summary.rows, "numbers")] if summary.rows else []
+    return page.section(summary.title, *table, *map(page.note, summary.remarks))
 
 
 def of_comparison(comparison: Comparison) -> Summary:
@@ -49,6 +57,57 @@ def of_comparison(comparison: Comparison) -> Summary:
 def _met(result: Result) -> str:
     passed = [verdict.passed for verdict in result.verdicts]
     return f"{sum(passed)} of {len(passed)}" if passed else "–"
+
+
+def of_robustness(robustness: Robustness, scenario: Scenario) -> Summary:
+    axes, margins, left_out = robustness
+    rows = [
+        [_axis_text(axis), *(_margin_text(own.get(axis)) for own in margins.values())]
+        for axis in axes
+    ]
+    steps = ", ".join(f"{step:g}" for step in DECADE)
+    remarks = [
+        f"Each is the result of {RUNS} runs that bisect the series {steps}, 10 …; the next amount "
+        "fails.",
+        "≥: the search ends here. <: the least amount tried fails. –: that sensor is not read.",
+    ]
+    if any(expected.design for expected in scenario.file.expect):
+        remarks.append("Some expectations are for one design only, so the columns do not compare.")
+    unjudged = [f"{design} has no margins: {why}" for design, why in left_out.items()]
+    data = {
+        design: [_margin_data(axis, margin) for axis, margin in own.items()]
+        for design, own in margins.items()
+    }
+    return Summary(
+        "The most that each design takes of one change, and still passes",
+        ["change", *(design.replace(" + ", "\n+ ") for design in margins)],
+        rows,
+        [*(remarks if rows else ()), *unjudged],
+        {"robustness": data, "no_margins": left_out},
+    )
+
+
+def _axis_text(axis: Axis) -> str:
+    return f"{axis.name} {'+' if axis.sign > 0 else '−'}" + (f" ({axis.unit})" if axis.unit else "")
+
+
+def _margin_text(margin: Margin | None) -> str:
+    if margin is None:
+        return "–"
+    if margin.fails_at is None:
+        return f"≥{margin.passes_at:g}"
+    return f"{margin.passes_at:g}" if margin.passes_at else f"<{margin.fails_at:g}"
+
+
+def _margin_data(axis: Axis, margin: Margin) -> dict[str, Any]:
+    return {
+        "variable": axis.name,
+        "nominal": axis.variable.value,
+        "sign": axis.sign,
+        "unit": axis.unit,
+        "searched": [axis.amounts[0], axis.amounts[-1]],
+        **margin._asdict(),
+    }
 
 
 def of_sweep(sweep: Sweep, worst_file: Path) -> Summary:

@@ -50,6 +50,7 @@ class Run(NamedTuple):
     verdicts: tuple[Verdict, ...] = ()
     error: str | None = None
     """Why the run did not reach its end, if it did not."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -162,4 +163,5 @@ def _run(scenario: Scenario, criterion: Criterion, point: Point) -> tuple[Run, d
         return Run(point, error=str(error)), {}
     trace = result.trace
     bands = {column: band_of(trace["time_s"], trace[column]) for column in plant_columns(result)}
-    return Run(point, result.metric(*criterion), tuple(result.verdicts)), bands
+    value, verdicts = result.metric(*criterion), tuple(result.verdicts)
+    return Run(point, value, verdicts, warnings=result.warnings), bands
