@@ -13,7 +13,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples/own-law"
 
 def test_every_design_has_the_metrics_of_its_own_run(busy):
     designs = json.loads(cli("compare", busy, "--json", "--jobs=1").out)["designs"]
-    assert len(designs) == 8
+    assert len(designs) == 10
     assert next(iter(designs)) == "fuzzy-lqi"
     assert designs["pid"]["metrics"] == reactorloop.simulate(busy, "pid").metrics
     assert designs["pid"]["metrics"] != designs["pi"]["metrics"]
