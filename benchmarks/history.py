@@ -33,7 +33,9 @@ def sample(index: int, utc_us: int) -> StoredRecord:
     values = {"pv.cB": 1 + wave / 9, "sp.cB": 1.0, "out.d": 0.5 + wave / 5, "est.cA": 3 + wave}
     values["est.cB"] = 1 + wave / 10
     words = ("auto", "auto", "fuzzy-lqi", "g")
-    return StoredRecord("reactor", utc_us, utc_us, "run", 0.6 * index, *words, values)
+    return StoredRecord(
+        "reactor", utc_us, utc_us, "run", 0.6 * index, *words, tuple(values), [*values.values()]
+    )
 
 
 def fill(path: Path, days: float, period_us: int) -> int:

@@ -36,9 +36,9 @@ class LawError(ReactorLoopError):
     """A law has no answer for this sample. The fallback design takes over, or else failsafe."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Sample:
-    """What a law sees. Every value is finite, and every measurement good."""
+    """What a law sees, as its own copy. Every value is finite, and every measurement good."""
 
     setpoints: Values
     measurements: Values
@@ -199,7 +199,8 @@ class Law(ABC, Generic[GainsT, StateT]):
         The error across a longer gap is unknown, and making up for all of it would be a kick.
         """
         dt_s = self.design.sample_time_s
-        return min(sample.elapsed_s or dt_s, _LONGEST_STEP_SAMPLES * dt_s)
+        elapsed_s, longest_s = sample.elapsed_s or dt_s, _LONGEST_STEP_SAMPLES * dt_s
+        return elapsed_s if elapsed_s < longest_s else longest_s
 
     def limit(self, output: str, value: float) -> float:
         """Clip an output to its limits in automatic. NaN stays NaN, for the loop to catch."""

@@ -137,7 +137,7 @@ class Plant(Schema):
 
     def state_values(self, x: Array) -> dict[str, float]:
         """The value of each signal in `states`."""
-        return dict(zip((signal.name for signal in self.states), x.tolist(), strict=True))
+        return dict(zip([signal.name for signal in self.states], x.tolist(), strict=True))
 
     def profile_values(self, x: Array) -> dict[str, Array]:
         """The array of each signal in `profiles`, from inlet to outlet."""
@@ -182,6 +182,9 @@ class Simulation:
 
     def advance(self, u: Array, duration_s: float) -> None:
         """Move on by any duration, with the input held."""
+        if type(self).step is Simulation.step:
+            self.x = self.plant.advance(self.x, u, duration_s)
+            return
         steps = count_steps(duration_s, self.plant.max_step_s)
         for _ in range(steps):
             self.step(u, duration_s / steps)

@@ -42,7 +42,7 @@ class Signal:
         return self.low <= value <= self.high
 
     def clip(self, value: float) -> float:
-        return min(max(value, self.low), self.high)
+        return self.low if value < self.low else self.high if value > self.high else value
 
     def check(self, value: float) -> None:
         if not self.contains(value):

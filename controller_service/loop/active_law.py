@@ -32,9 +32,9 @@ def finite_values(values: Values, names: Iterable[str]) -> dict[str, float]:
     for name in names:
         if name not in values:
             raise LawError(f"it gave no value for {name}")
-        checked[name] = float(values[name])
-        if not math.isfinite(checked[name]):
-            raise LawError(f"it gave {name} = {checked[name]}")
+        value = checked[name] = float(values[name])
+        if not math.isfinite(value):
+            raise LawError(f"it gave {name} = {value}")
     return checked
 
 
@@ -82,7 +82,7 @@ class ActiveLaw:
         state, demanded = law.step(state, sample)
         outputs = finite_values(demanded, self._outputs)
         inner = law.inner_setpoints(state)
-        self.inner_setpoints = finite_values(inner, inner)
+        self.inner_setpoints = finite_values(inner, inner) if inner else {}
         prediction = law.prediction(state)
         self.prediction = prediction and PredictedCourses(*map(_finite_courses, prediction))
         self._state, self.is_engaged = state, True
@@ -189,7 +189,8 @@ class Estimation:
 
     def handover(self) -> object:
         """A copy, so that the law cannot change the observer's state."""
-        return copy.deepcopy(self._observer.handover(self._state))
+        handed = self._observer.handover(self._state)
+        return None if handed is None else copy.deepcopy(handed)
 
     def shown(self, good: Values) -> Values:
         """A sensor can fail between two updates."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from controller_service.config import AlarmConfig, Priority
 from controller_service.loop.actuator import Actuator
@@ -117,7 +116,8 @@ def _limit_alarm(setup: LoopSetup, config: AlarmConfig) -> AlarmDefinition:
     )
 
 
-class Situation(NamedTuple):
+@dataclass(slots=True)
+class Situation:
     """What the conditions are judged on."""
 
     scan: Scan
@@ -134,12 +134,19 @@ class AlarmMonitor:
 
     def __init__(self, setup: LoopSetup, active: Iterable[str] = ()) -> None:
         definitions = self.definitions = alarm_definitions(setup)
-        self._of_signals = [(d, d.signal) for d in definitions.values() if d.signal is not None]
+        # The actuator keeps the delay of `not_following`, since it acts on it too.
+        self._of_signals = [
+            (d, d.signal, _CONDITIONS[d.kind], 0.0 if d.kind == NOT_FOLLOWING else d.delay_s)
+            for d in definitions.values()
+            if d.signal is not None
+        ]
         self._active = set(active) & set(definitions)
         self._held_for_s: dict[str, float] = {}
 
     def follow_flags(self, scan: Scan) -> None:
         """These are known from any scan, even one that the loop cannot act on."""
+        if not (self._active or scan.unreadable or scan.trip_reason or scan.watchdog_tripped):
+            return
         self._set(FLAG_BAD, bool(scan.unreadable))
         if scan.trip_reason or "trip" not in scan.unreadable:
             self._set(PLANT_TRIP, bool(scan.trip_reason))
@@ -150,23 +157,20 @@ class AlarmMonitor:
         self._set(FALLBACK, has_taken_over)
 
     def update(self, now: Situation, elapsed_s: float) -> tuple[str, ...]:
-        self._set(CONNECTION_LOST, False)
-        self._set(WRITE_REFUSED, False)
-        self._set(FAILSAFE, now.mode is Mode.FAILSAFE)
-        for alarm, signal in self._of_signals:
-            if alarm.kind == NOT_FOLLOWING:  # the actuator keeps this delay: it acts on it too
-                self._set(alarm.id, not now.actuators[signal].is_following)
-                continue
-            deadband = alarm.deadband if alarm.id in self._active else 0.0
-            holds = _condition(alarm, signal, deadband, now)
+        active, held_for_s = self._active, self._held_for_s
+        if active or now.mode is Mode.FAILSAFE:
+            active -= {CONNECTION_LOST, WRITE_REFUSED}
+            self._set(FAILSAFE, now.mode is Mode.FAILSAFE)
+        for alarm, signal, condition, delay_s in self._of_signals:
+            holds = condition(alarm, signal, alarm.deadband if alarm.id in active else 0.0, now)
             if holds:
-                held_s = self._held_for_s.get(alarm.id)
-                held_s = self._held_for_s[alarm.id] = 0.0 if held_s is None else held_s + elapsed_s
-                if held_s >= alarm.delay_s - TIME_TOLERANCE_S:
-                    self._active.add(alarm.id)
-            elif holds is not None:
-                self._held_for_s.pop(alarm.id, None)
-                self._active.discard(alarm.id)
+                held_s = held_for_s.get(alarm.id)
+                held_s = held_for_s[alarm.id] = 0.0 if held_s is None else held_s + elapsed_s
+                if held_s >= delay_s - TIME_TOLERANCE_S:
+                    active.add(alarm.id)
+            elif (active or held_for_s) and holds is not None:
+                held_for_s.pop(alarm.id, None)
+                active.discard(alarm.id)
         return self._listed()
 
     def disconnect(self, is_write_refused: bool, is_failsafe: bool) -> tuple[str, ...]:
@@ -186,21 +190,43 @@ class AlarmMonitor:
         )
 
 
-def _condition(alarm: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool | None:
-    """None if it cannot be known."""
-    if alarm.kind == "bad":
-        is_measured = signal in now.scan.readings or signal not in now.actuators
-        return signal not in now.good if is_measured else now.actuators[signal].read_back is None
-    if alarm.kind in ("deviation", "saturated") and now.mode not in (Mode.AUTO, Mode.HOLD):
-        # Nothing is trying to reach the set-point, so there is nothing to fall short of.
+def _is_bad(_: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool:
+    if signal in now.scan.readings or signal not in now.actuators:
+        return signal not in now.good
+    return now.actuators[signal].read_back is None
+
+
+def _is_not_following(_: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool:
+    return not now.actuators[signal].is_following
+
+
+def _is_saturated(_: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool:
+    low, high = now.output_limits[signal]
+    return not low + deadband < now.outputs[signal] < high - deadband and now.mode in _AIMING
+
+
+def _deviates(alarm: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool | None:
+    if now.mode not in _AIMING:
         return False
-    if alarm.kind == "saturated":
-        low, high = now.output_limits[signal]
-        return not low + deadband < now.outputs[signal] < high - deadband
     if (value := now.good.get(signal)) is None or alarm.limit is None:
         return None
-    if alarm.kind == "low":
-        return value < alarm.limit + deadband
-    if alarm.kind == "deviation":
-        value = abs(value - now.setpoints[signal])
-    return value > alarm.limit - deadband
+    return abs(value - now.setpoints[signal]) > alarm.limit - deadband
+
+
+def _is_beyond(alarm: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool | None:
+    if (value := now.good.get(signal)) is None or alarm.limit is None:
+        return None
+    return value < alarm.limit + deadband if alarm.kind == "low" else value > alarm.limit - deadband
+
+
+_AIMING = (Mode.AUTO, Mode.HOLD)
+"""In the other modes nothing is trying to reach the set-point, so nothing falls short of it."""
+_CONDITIONS = {
+    "bad": _is_bad,
+    NOT_FOLLOWING: _is_not_following,
+    "saturated": _is_saturated,
+    "deviation": _deviates,
+    "high": _is_beyond,
+    "low": _is_beyond,
+}
+"""By kind. Each gives None if it cannot be known."""

@@ -16,7 +16,7 @@ from controller_service.loop.active_law import (
 from controller_service.loop.actuator import Actuator
 from controller_service.loop.alarms import AlarmMonitor, Situation
 from controller_service.loop.commands import Command, Settings, WrongModeError
-from controller_service.loop.modes import FATAL_STEP, Mode, Obstacle, actual_mode
+from controller_service.loop.modes import AS_REQUESTED, FATAL_STEP, Mode, Obstacle, actual_mode
 from controller_service.loop.program import Sequencer
 from controller_service.loop.record import Record, Scan, offline_record
 from controller_service.loop.relay import Excursion, Relay, RelayTest
@@ -32,6 +32,7 @@ _LOCAL = "the PLC has taken the outputs for itself"
 _SHORT_HOLD_SAMPLES = 10
 """A hold is short up to this many samples, or half the hold limit if that is longer."""
 _SAME_INTERVAL = 1e-6
+_UNDER_THE_LAW = (Mode.AUTO, Mode.HOLD)
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Loop:
 
     @property
     def design(self) -> Design:
-        return self.setup.designs[self._settings.design].design
+        return self.setup.designs[self._settings.design].law.design
 
     @property
     def is_latched(self) -> bool:
@@ -210,21 +211,22 @@ class Loop:
 
         readings = screen(self.setup.measurements, scan.readings)
         good = good_values(readings)
-        if is_sample:
+        if is_sample and self._estimations:
             self._estimate(good, scan.time_s)
-        if scan.is_remote:
-            for actuator in self._actuators.values():
-                actuator.judge_following(connected_s)
+        for actuator in self._actuators.values() if scan.is_remote else ():
+            actuator.judge_following(connected_s)
 
         mode, reason = self._decide(scan, readings, good, elapsed_s or 0.0, connected_s)
         self._advance_setpoints(mode, good, connected_s)
-        self._experiment(scan, mode, is_sample)
+        if excursion := self._settings.excursion:
+            self._experiment(excursion, scan, mode, is_sample)
         if mode is Mode.AUTO:
             mode, reason = self._control(scan, good, is_sample)
-        if mode not in (Mode.AUTO, Mode.HOLD):
+        drives_plant = True
+        if mode not in _UNDER_THE_LAW:
             self._law.disengage()
             self._track_setpoints(mode, good)
-        drives_plant = self._drive(scan, mode)
+            drives_plant = self._drive(scan, mode)
         self._manual_moves.clear()
         self._mode, self._last_scan, self._start = mode, scan, None
         return self._record(scan, readings, good, reason, drives_plant, connected_s, is_sample)
@@ -240,24 +242,30 @@ class Loop:
         is_sample: bool,
     ) -> Record:
         settings, mode, actuators = self._settings, self._mode, self._actuators
-        applied = {n: a.read_back for n, a in actuators.items() if a.read_back is not None}
-        outputs = self._commands()
+        outputs, applied = {}, {}
+        for name, actuator in actuators.items():
+            outputs[name] = actuator.command
+            if actuator.read_back is not None:
+                applied[name] = scan.applied[name]
+        is_auto = mode is Mode.AUTO
         if mode is Mode.TRACKING:
             returning = settings.excursion and settings.excursion.output
-            outputs |= {name: value for name, value in applied.items() if name != returning}
+            for name, actuator in actuators.items():
+                if actuator.read_back is not None and name != returning:
+                    outputs[name] = actuator.read_back
         ramped = {name: self._paths[name].ramped for name in self.setup.setpoints}
         estimation = self._estimations.get(settings.design)
         limits = self._limits[settings.design]
         if mode is Mode.MANUAL:
             reason = self._why_manual()
-        is_planning = mode is Mode.AUTO and self._controlled_s == scan.time_s
+        is_planning = is_auto and self._controlled_s == scan.time_s
         situation = Situation(scan, mode, good, ramped, outputs, limits, actuators)
         return Record(
             time_s=scan.time_s,
             run_id=scan.run_id,
             mode=settings.mode,
             actual_mode=mode,
-            reason=reason or (settings.fallback_reason if mode is Mode.AUTO else None),
+            reason=reason or (settings.fallback_reason if is_auto else None),
             design=settings.design,
             setpoints={**ramped, **self._law.inner_setpoints, **ramped},
             measurements=readings,
@@ -265,7 +273,7 @@ class Loop:
             outputs=outputs,
             drives_plant=drives_plant,
             alarms=self._alarms.update(situation, connected_s),
-            applied={name: scan.applied[name] for name in applied},
+            applied=applied,
             is_sample=is_sample,
             experiment=self._relay.status if self._relay else None,
             prediction=self._law.prediction if is_planning else None,
@@ -358,7 +366,7 @@ class Loop:
         """Where the plant has not used our commands, go on from its own. False if unknown."""
         is_newly_overridden = scan.watchdog_tripped and not self._was_overridden
         rejoins = is_new_run or is_newly_overridden or not self._is_joined
-        is_continuous = not rejoins
+        is_continuous, are_known = not rejoins, True
         for name, actuator in self._actuators.items():
             signal = self.setup.outputs[name]
             actuator.read(
@@ -373,10 +381,11 @@ class Loop:
                 actuator.trust()
             elif not rejoins and actuator.yield_to_plant():
                 is_continuous = False
+            are_known &= actuator.is_known
         if not is_continuous:
             self._law.disengage()
         self._was_overridden = scan.watchdog_tripped
-        return all(actuator.is_known for actuator in self._actuators.values())
+        return are_known
 
     def _latch(self, reason: str) -> str:
         """Go to failsafe until a mode is requested again. The first cause is the one shown."""
@@ -404,7 +413,10 @@ class Loop:
         elapsed_s: float,
         connected_s: float,
     ) -> tuple[Mode, str | None]:
-        needed = self._law.needed_measurements
+        needed, settings = self._law.needed_measurements, self._settings
+        is_all_well = len(good) == len(readings) and scan.is_remote and not scan.unreadable
+        if is_all_well and not (settings.failsafe_reason or self._was_bad or self._bad_s):
+            return AS_REQUESTED[settings.mode], None
         causes = [f"{name} is {readings[name].quality}" for name in needed if name not in good]
         unusable = ", ".join(causes + [f"the tag {key} is bad" for key in scan.unreadable])
         is_wanted = self._settings.mode == "auto" and scan.is_remote
@@ -438,9 +450,7 @@ class Loop:
         if not is_sample:
             return Mode.AUTO, None
         elapsed_s = self._since_last_step_s(scan.time_s)
-        # Time in which the outputs stood still earns no larger move.
-        moving_s = min(elapsed_s, self.design.sample_time_s)
-        moves = {n: rate * moving_s for n, rate in self.setup.config.output_rate_per_s.items()}
+        moves = self._largest_moves(elapsed_s)
         # Copies, so that a law which changes its arguments changes nothing of ours.
         sample = Sample(
             setpoints={name: path.filtered for name, path in self._paths.items()},
@@ -453,7 +463,7 @@ class Loop:
         )
         try:
             if estimation:
-                sample = replace(sample, handover=estimation.handover())
+                sample.handover = estimation.handover()
             demands = self._law.step(sample, self._start is not None and self._start.nominal_law)
         except LawPutOffError as error:
             return Mode.AUTO, f"the outputs are held for a sample, since the law is late: {error}"
@@ -463,10 +473,18 @@ class Loop:
         self._move(demands, moves, scan)
         return Mode.AUTO, None
 
+    def _largest_moves(self, elapsed_s: float) -> Values:
+        """Time in which the outputs stood still earns no larger move."""
+        if not (rates := self.setup.config.output_rate_per_s):
+            return rates
+        moving_s = min(elapsed_s, self.design.sample_time_s)
+        return {name: rate * moving_s for name, rate in rates.items()}
+
     def _move(self, demands: Values, moves: Values, scan: Scan) -> None:
         for name, (low, high) in self._limits[self._settings.design].items():
             actuator = self._actuators[name]
-            wanted = allowed = min(max(demands[name], low), high)
+            demand = demands[name]
+            wanted = allowed = low if demand < low else high if demand > high else demand
             if scan.watchdog_tripped or not actuator.is_following:
                 allowed = min(max(actuator.near_read_back(wanted), low), high)
             if (move := moves.get(name)) is not None:
@@ -524,10 +542,8 @@ class Loop:
         if self._relay:
             self._relay.abort(reason)
 
-    def _experiment(self, scan: Scan, mode: Mode, is_sample: bool) -> None:
+    def _experiment(self, excursion: Excursion, scan: Scan, mode: Mode, is_sample: bool) -> None:
         """Let the relay move its output. Afterwards, return that until its tag shows it."""
-        if (excursion := self._settings.excursion) is None:
-            return
         actuator, relay = self._actuators[excursion.output], self._relay
         if relay and relay.status.is_running:
             if hindrance := self._hindrance(relay.test, scan):

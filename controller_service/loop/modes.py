@@ -1,7 +1,7 @@
 """The actual mode: the requested one, unless something stands in its way."""
 
 from collections.abc import Mapping
-from enum import Enum, StrEnum, auto
+from enum import StrEnum, auto
 
 from controller_service.config import RequestedMode
 
@@ -23,7 +23,7 @@ class Mode(StrEnum):
         return list(Mode).index(self)
 
 
-class Obstacle(Enum):
+class Obstacle(StrEnum):
     LATCHED_FAULT = auto()
     LOCAL_CONTROL = auto()
     BAD_MEASUREMENT = auto()
@@ -36,6 +36,7 @@ _PRECEDENCE = (
     (Obstacle.LOCAL_CONTROL, ("manual", "auto"), Mode.TRACKING),
     (Obstacle.BAD_MEASUREMENT, ("auto",), Mode.HOLD),
 )
+AS_REQUESTED = {"manual": Mode.MANUAL, "auto": Mode.AUTO}
 
 
 def actual_mode(
@@ -43,6 +44,6 @@ def actual_mode(
 ) -> tuple[Mode, str | None]:
     """The mode and its reason, given a reason for each obstacle that is present."""
     for obstacle, overridden, mode in _PRECEDENCE:
-        if requested in overridden and (reason := obstacles.get(obstacle)):
+        if (reason := obstacles.get(obstacle)) and requested in overridden:
             return mode, reason
-    return Mode(requested), None
+    return AS_REQUESTED[requested], None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from controller_service.config import FLAGS, TagMap
 from controller_service.loop.record import Scan
@@ -15,12 +15,9 @@ _STUCK_AFTER_WALL_S = 0.5
 _COUNTER_STUCK_AFTER_WALL_S = 1.0
 _OVERRANGE = 0.1
 """How far beyond its range, in spans, a reading is still believed: noise crosses zero too."""
-
-
-class PlantTime(NamedTuple):
-    seconds: float
-    is_stuck: bool
-    """The plant claims to run, but its clock does not. Its values are then stale."""
+_NUMBERS = (float, int)
+_GOOD, _BAD = Quality.GOOD, Quality.BAD
+"""Looking a member up in its enumeration takes longer than the comparison."""
 
 
 class PlantClock:
@@ -32,16 +29,17 @@ class PlantClock:
         self._read_at: float | None = None
         self._moved_at = 0.0
 
-    def read(self, now: float, published: float | None, speed: float) -> PlantTime:
+    def read(self, now: float, published: float | None, speed: float) -> tuple[float, bool]:
+        """The time, and whether the plant claims to run while its clock stands still."""
         if self._read_at is not None:
             self._reckoned_s += speed * (now - self._read_at)
         self._read_at = now
         if published is None:
-            return PlantTime(self._reckoned_s, is_stuck=False)
+            return self._reckoned_s, False
         if published != self.published or speed == 0:
             self.published, self._reckoned_s, self._moved_at = published, published, now
         is_stuck = now - self._moved_at > _STUCK_AFTER_WALL_S
-        return PlantTime(self._reckoned_s if is_stuck else published, is_stuck)
+        return self._reckoned_s if is_stuck else published, is_stuck
 
 
 class MappingError(ReactorLoopError):
@@ -63,6 +61,7 @@ class Scanner:
         self._measurements = located(tags.measurements)
         self._outputs = located(tags.outputs)
         self._read_backs = located(tags.outputs | tags.applied)
+        self._has_read_backs = bool(tags.applied)
         self._status = located(tags.status)
         everything = (*self._measurements, *self._read_backs, *self._outputs, *self._status)
         self.addresses = tuple(dict.fromkeys(address for _, _, address in everything))
@@ -87,15 +86,17 @@ class Scanner:
         time_s, is_stuck = self.clock.read(now, status.get("time"), self._speed)
         readings = {}
         for name, tag, address in self._measurements:
-            reading = self._reading(tag, address, raws[address])
-            is_stale = reading is not NO_READING and self._is_stale(name, raws[address], now)
+            value = self._number(tag, address, raw := raws[address])
+            reading = NO_READING if value is None else Reading(value, raw.quality)
+            is_stale = value is not None and self._is_stale(name, raw, now)
             readings[name] = reading.aged() if is_stale or is_stuck else reading
         reason = status.get("trip_reason") or "no reason given"
+        commanded = self._good(self._outputs, raws)
         scan = Scan(
             time_s,
             readings,
-            applied=self._good(self._read_backs, raws),
-            commanded=self._good(self._outputs, raws),
+            applied=self._good(self._read_backs, raws) if self._has_read_backs else commanded,
+            commanded=commanded,
             run_id=self._run_id,
             speed=self._speed,
             trip_reason=str(reason) if status.get("trip") else None,
@@ -114,24 +115,24 @@ class Scanner:
         unreadable = []
         for key, tag, address in self._status:
             raw = raws[address]
-            is_known = raw.quality is Quality.GOOD and raw.value is not None
+            is_known = raw.quality is _GOOD and raw.value is not None
             if key in ("run_id", "trip_reason"):
                 if is_known:
                     status[key] = raw.value
                 is_known = is_known or key == "trip_reason"
             elif key == "counter":
-                value = self._reading(tag, address, raw, may_be_boolean=True).value
+                value = self._number(tag, address, raw, may_be_boolean=True)
                 if is_known := is_known and value is not None and math.isfinite(value):
                     status[key] = value
             elif key in FLAGS:
-                value = self._reading(tag, address, raw, may_be_boolean=True).value
+                value = self._number(tag, address, raw, may_be_boolean=True)
                 is_set = value is not None and not math.isnan(value) and value != 0
                 is_known = is_known and (is_set or value == 0)
                 # A trip that the PLC is not certain of is a trip all the same.
                 if is_known or (is_set and key == "trip"):
                     status[key] = is_set
             else:
-                value = self._reading(tag, address, raw).value
+                value = self._number(tag, address, raw)
                 if is_known := is_known and value is not None and 0 <= value < math.inf:
                     status[key] = value
             if not is_known:
@@ -143,21 +144,22 @@ class Scanner:
     ) -> dict[str, float]:
         values = {}
         for name, tag, address in tags:
-            value, quality = self._reading(tag, address, raws[address])
-            if quality is Quality.GOOD and value is not None:
+            value = self._number(tag, address, raw := raws[address])
+            if value is not None and raw.quality is _GOOD:
                 values[name] = value
         return values
 
-    def _reading(
+    def _number(
         self, tag: Tag, address: Address, raw: RawValue, may_be_boolean: bool = False
-    ) -> Reading:
+    ) -> float | None:
+        """None if it is bad, or no number."""
         value = raw.value
-        if isinstance(value, int | float) and (may_be_boolean or not isinstance(value, bool)):
-            is_bad = raw.quality is Quality.BAD
-            return NO_READING if is_bad else Reading(tag.from_raw(value), raw.quality)
-        if value is not None and raw.quality is not Quality.BAD:
-            self._misfits.append(f"the tag {address} holds {_kind_of(value)}")
-        return NO_READING
+        if value is None or raw.quality is _BAD:
+            return None
+        if isinstance(value, _NUMBERS) and (may_be_boolean or type(value) is not bool):
+            return tag.from_raw(value)
+        self._misfits.append(f"the tag {address} holds {_kind_of(value)}")
+        return None
 
     def _is_stale(self, name: str, raw: RawValue, now: float) -> bool:
         if self._stale_after_wall_s is None:
@@ -183,14 +185,17 @@ def screen(signals: Mapping[str, Signal], readings: Mapping[str, Reading]) -> di
     """Whatever its source claims, a reading that is not a plausible number is bad."""
     screened = {}
     for name, signal in signals.items():
-        reading = readings.get(name, NO_READING)
-        screened[name] = reading if _is_plausible(signal, reading.value) else NO_READING
+        value, _ = reading = readings.get(name, NO_READING)
+        is_in_range = value is not None and signal.low <= value <= signal.high
+        screened[name] = reading if is_in_range or _is_plausible(signal, value) else NO_READING
     return screened
 
 
 def plausible(signal: Signal, value: float | None) -> float | None:
     """A read-back as a command to continue from; None if it cannot be one."""
-    return signal.clip(value) if value is not None and _is_plausible(signal, value) else None
+    if value is None or signal.low <= value <= signal.high:
+        return value
+    return signal.clip(value) if _is_plausible(signal, value) else None
 
 
 def _is_plausible(signal: Signal, value: float | None) -> bool:
@@ -202,5 +207,5 @@ def good_values(readings: Mapping[str, Reading]) -> dict[str, float]:
     return {
         name: value
         for name, (value, quality) in readings.items()
-        if quality is Quality.GOOD and value is not None
+        if quality is _GOOD and value is not None
     }

@@ -67,6 +67,8 @@ class SetpointPath:
             self.place(measured)
             self.retarget(ramp.target, ramp.duration_s)
         self._is_filtered = is_filtered
+        if self.filtered == self.ramped == self._ramp.target and not self._ramp.duration_s:
+            return
         if is_filtered:
             share = -math.expm1(-elapsed_s / self._filter_s)
             self.filtered += (self.ramped - self.filtered) * share

@@ -1,7 +1,7 @@
 """The emulated process: true state, sensors, actuators, watchdog and trips. No I/O, no clock."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from reactor_core.signals import (
     by_name,
     check_values,
 )
+
+_LEAP_STEPS = 10
 
 
 class Process:
@@ -52,6 +54,9 @@ class Process:
             name: SignalPath(value, config.actuator_stages(name), [config.seed, 1, i], inputs[name])
             for i, (name, value) in enumerate(self.commands.items())
         }
+        self._paths = [*self._sensors.values(), *self._actuators.values()]
+        self._inputs = inputs
+        self._may_leap = not (config.trips or self.plant.has_hidden_state())
         self._check_trips()
 
     @property
@@ -68,8 +73,7 @@ class Process:
         if self.failure:
             return dict.fromkeys(self._sensors, NO_READING)
         readings = {}
-        for name, value in self.true_values().items():
-            sensor = self._sensors[name]
+        for (name, sensor), value in zip(self._sensors.items(), self._outputs, strict=True):
             shown = sensor.output(value, self.time_s)
             is_good = not sensor.is_bad and (math.isfinite(shown) or sensor.feigns_nan)
             readings[name] = Reading(shown, Quality.GOOD) if is_good else NO_READING
@@ -77,15 +81,17 @@ class Process:
 
     def applied(self) -> dict[str, float]:
         """What acts on the reactor."""
-        safe = self._overrides()
-        return {
-            name: self._actuators[name].output(value, self.time_s, safe.get(name))
-            for name, value in self.commands.items()
-        }
+        safe, applied = self._overrides(), dict(self.commands)
+        for name, actuator in self._actuators.items():
+            if safe or actuator.stages:
+                applied[name] = actuator.output(applied[name], self.time_s, safe.get(name))
+        return applied
 
     def write(self, inputs: Values, heartbeat_s: float | None, writer: Hashable) -> None:
         """Accept one request whole, or raise and change nothing."""
-        check_values("input", inputs, self.plant.inputs)
+        for name, value in inputs.items():
+            if name not in self._inputs or not self._inputs[name].contains(value):
+                check_values("input", inputs, self.plant.inputs)
         self.watchdog.admit(writer, heartbeat_s, self.time_s)
         if inputs:
             self.commands.update(inputs)
@@ -140,15 +146,20 @@ class Process:
             pass
 
     def steps_to(self, time_s: float) -> Iterator[None]:
-        """`advance_to`, yielding before each step so that the caller can do other work."""
+        """`advance_to`, yielding every few steps so that the caller can do other work."""
         while self.time_s < time_s:
             stop_s = min(time_s, max(self.watchdog.deadline_s, self.time_s))
             steps = count_steps(stop_s - self.time_s, self.plant.max_step_s)
             start_s, duration_s = self.time_s, stop_s - self.time_s
             if duration_s > TIME_TOLERANCE_S:
-                for step in range(1, steps + 1):
+                for first in range(0, steps, _LEAP_STEPS):
+                    last = min(first + _LEAP_STEPS, steps)
                     yield
-                    self._step_to(start_s + duration_s * step / steps)
+                    if last - first > 1 and self._leap_to(start_s + duration_s * last / steps):
+                        continue
+                    for step in range(first + 1, last + 1):
+                        self._step_to(start_s + duration_s * step / steps)
+                        yield
             self.time_s = stop_s
             if self.watchdog.check(stop_s):
                 self._command_safe_inputs()
@@ -196,6 +207,22 @@ class Process:
         for name, actuator in self._actuators.items():
             actuator.settle(self.commands[name], self.time_s)
 
+    def _leap_to(self, time_s: float) -> bool:
+        """Take several steps at once, if nothing can happen between them and the model holds."""
+        if self._ramps or self.failure or not self._may_leap:
+            return False
+        for path in self._paths:
+            if path.has_memory:
+                return False
+        simulation, u = self.simulation, np.array(list(self.applied().values()), dtype=np.float64)
+        try:
+            self._integrate(simulation.advance, u, time_s - self.time_s)
+        except Exception:  # single steps will find where it fails
+            simulation.x = self.state
+            return False
+        self.time_s = time_s
+        return True
+
     def _step_to(self, time_s: float) -> None:
         dt_s = time_s - self.time_s
         u = np.array(list(self.applied().values()), dtype=np.float64)
@@ -210,15 +237,15 @@ class Process:
         if self.failure:
             return
         try:
-            self._integrate(u, dt_s)
+            self._integrate(self.simulation.step, u, dt_s)
             self._follow_ramps()
             self._check_trips()
         except Exception as error:  # a user's model may raise anything
             self.failure = f"the model failed at {time_s:g} s: {type(error).__name__}: {error}"
 
-    def _integrate(self, u: Array, dt_s: float) -> None:
+    def _integrate(self, move: Callable[[Array, float], None], u: Array, dt_s: float) -> None:
         with np.errstate(all="ignore"):
-            self.simulation.step(u, dt_s)
+            move(u, dt_s)
             state, outputs = self.simulation.x, self.simulation.outputs().tolist()
         if not math.isfinite(sum(state.tolist()) + sum(outputs)):
             raise FloatingPointError("a state or an output is no longer finite")

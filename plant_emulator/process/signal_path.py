@@ -247,10 +247,6 @@ class SignalPath:
         self._rebuild()
 
     @property
-    def is_bad(self) -> bool:
-        return any(fault.stage.is_bad for fault in self._faults.values())
-
-    @property
     def feigns_nan(self) -> bool:
         """Whether a NaN at the output is a fault's doing, to be passed off as good."""
         return "nan" in self._faults
@@ -260,16 +256,16 @@ class SignalPath:
         return [each.active for each in self._faults.values()]
 
     def output(self, value: float, time_s: float, safe: float | None = None) -> float:
-        stages, value = (self._stages, value) if safe is None else (self._outlasting, safe)
+        stages, value = (self.stages, value) if safe is None else (self._outlasting, safe)
         for stage in stages:
             value = stage.output(value, time_s)
         return value
 
     def advance(self, value: float, time_s: float, dt_s: float, safe: float | None = None) -> None:
         if safe is None:
-            _advance(self._stages, value, time_s, dt_s)
+            _advance(self.stages, value, time_s, dt_s)
         else:
-            _advance((s for s in self._stages if s not in self._outlasting), value, time_s, dt_s)
+            _advance((s for s in self.stages if s not in self._outlasting), value, time_s, dt_s)
             _advance(self._outlasting, safe, time_s, dt_s)
         now = time_s + dt_s + TIME_TOLERANCE_S
         for active in self.faults:
@@ -287,7 +283,7 @@ class SignalPath:
 
     def settle(self, value: float, time_s: float) -> None:
         """Go on from where a trip has put the actuator."""
-        for stage in self._stages:
+        for stage in self.stages:
             if stage not in self._outlasting:
                 stage.settle(value)
             value = stage.output(value, time_s)
@@ -300,7 +296,7 @@ class SignalPath:
         return PathMemory(
             streams_begun=self._seeds.n_children_spawned,
             faults=tuple(self.faults),
-            stages=tuple(stage.save() for stage in self._stages),
+            stages=tuple(stage.save() for stage in self.stages),
         )
 
     def restore(self, memory: PathMemory) -> None:
@@ -308,7 +304,7 @@ class SignalPath:
         for each in memory.faults:
             self.inject(each.fault, 0.0, each.since_s)
         # Only now, since an injection looks at the signal, and that may draw noise.
-        for stage, saved in zip(self._stages, memory.stages, strict=True):
+        for stage, saved in zip(self.stages, memory.stages, strict=True):
             stage.restore(saved)
         self._seeds = np.random.SeedSequence(
             self._seeds.entropy, n_children_spawned=memory.streams_begun
@@ -320,8 +316,9 @@ class SignalPath:
 
     def _rebuild(self) -> None:
         faults = self._faults.values()
-        self._stages = self._standing + [fault.stage for fault in faults]
+        self.stages = self._standing + [fault.stage for fault in faults]
         self._outlasting = [stage for stage, active in faults if active.fault.outlasts_trip]
+        self.is_bad = any(fault.stage.is_bad for fault in faults)
         self.has_memory = bool(faults) or any(stage.has_memory for stage in self._standing)
         """Whether `advance` has anything to do."""
 

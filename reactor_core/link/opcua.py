@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import struct
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -9,7 +10,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 from asyncua import Client, ua
-from asyncua.ua import ua_binary
 
 from reactor_core.errors import BadInputError
 from reactor_core.link import FLAG, Address, Demands, RawValue, misfit
@@ -74,26 +74,26 @@ class _Target(_Located):
     wraps: bool
     stands_alone: bool
     """Whether it can be written without the rest of its array or structure."""
-    _head: bytes | None = None
+    _encoding: tuple[bytes, struct.Struct] | None = None
 
     def number(self, raw: float) -> float:
         if (limits := _INTEGERS.get(self.kinds[0])) is None:
-            return raw if _fits(self.kinds[0], raw) else math.copysign(LARGEST_FLOAT32, raw)
+            return raw if not abs(raw) > LARGEST_FLOAT32 else math.copysign(LARGEST_FLOAT32, raw)
         if self.wraps:
             return round(raw) % (int(limits.max) + 1)
         return round(min(max(raw, limits.min), limits.max))
 
     def encode(self, raw: float) -> bytes:
-        if self._head is None:
+        if self._encoding is None:
             index = self.part.index if self.part else None
-            self._head = codec.write_item_head(self.node, self.kinds[0], index)
-        packed: bytes = ua_binary.pack_uatype(self.kinds[0], self.number(raw))
-        return self._head + packed
+            self._encoding = codec.item_encoding(self.node, self.kinds[0], index)
+        head, number = self._encoding
+        return head + number.pack(self.number(raw))
 
     def adapt_to(self, refusal: int) -> bool:
         """Whether there is another way to write it, which is then taken from now on."""
         if refusal == ua.StatusCodes.BadTypeMismatch and len(self.kinds) > 1:
-            self.kinds, self._head = [*self.kinds[1:], self.kinds[0]], None
+            self.kinds, self._encoding = [*self.kinds[1:], self.kinds[0]], None
             return True
         if refusal in _NO_PART_WRITES and self.part and self.stands_alone:
             self.stands_alone = False
@@ -155,8 +155,12 @@ class OpcUaLink:
 
     async def read(self, addresses: tuple[Address, ...]) -> dict[Address, RawValue]:
         requests, places = self._plan_read(addresses)
-        results = await self._read(requests, self._timeout_wall_s)
-        return {address: _raw_value(results[place], part) for address, place, part in places}
+        samples = []
+        with link_errors(_LOST, self._timed_out):
+            for read in requests:
+                response = await codec.exchange(self._client, read.request(), self._timeout_wall_s)
+                samples += read.samples(response)
+        return {address: _raw_value(*samples[place], part) for address, place, part in places}
 
     def read_limit_wall_s(self, addresses: tuple[Address, ...]) -> float:
         return self._timeout_wall_s * len(self._plan_read(addresses)[0])
@@ -326,6 +330,7 @@ def _fits(kind: ua.VariantType, raw: float) -> bool:
     return not abs(raw) > LARGEST_FLOAT32
 
 
+@lru_cache(maxsize=256)
 def _status_name(status: int) -> str:
     return str(ua.StatusCode(ua.UInt32(status)).name) if status else "Good"
 
@@ -338,12 +343,11 @@ def _write_statuses(response: Any, count: int) -> list[int]:
         return [error.code] * count
 
 
-def _raw_value(result: ReadResult, part: Part | None) -> RawValue:
-    variant, status, source_time = result
-    if part is not None and variant.Value is not None:
+def _raw_value(value: object, status: int, stamp: bytes | None, part: Part | None) -> RawValue:
+    if part is not None or isinstance(value, ua.Variant):
+        variant = value if isinstance(value, ua.Variant) else ua.Variant(value)
         try:
-            variant = part.get(variant)
+            value = (part.get(variant) if part and variant.Value is not None else variant).Value
         except BadInputError as error:
             return RawValue(None, Quality.BAD, str(error))
-    quality = _QUALITIES[status >> _SEVERITY_SHIFT]
-    return RawValue(variant.Value, quality, _status_name(status), source_time)
+    return RawValue(value, _QUALITIES[status >> _SEVERITY_SHIFT], _status_name(status), stamp)

@@ -1,7 +1,7 @@
 """Integration, differentiation and root finding on plain numpy functions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from reactor_core.errors import CheckFailedError
 
 Array = NDArray[np.float64]
+Floats = Sequence[float]
 Function = Callable[[Array], Array]
 
 _DIFFERENCE_STEP = 1e-6
@@ -26,6 +27,18 @@ def rk4_step(rhs: Callable[[Array, Array], Array], x: Array, u: Array, dt: float
     k3 = rhs(x + dt / 2 * k2, u)
     k4 = rhs(x + dt * k3, u)
     return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+def rk4_on_floats(
+    rates: Callable[[Floats, Floats], Floats], x: Floats, u: Floats, dt: float
+) -> list[float]:
+    """The same step to the last bit. With few states, numpy's cost for each call would dominate."""
+    half, sixth, each = dt / 2, dt / 6, range(len(x))
+    k1 = rates(x, u)
+    k2 = rates([x[i] + half * k1[i] for i in each], u)
+    k3 = rates([x[i] + half * k2[i] for i in each], u)
+    k4 = rates([x[i] + dt * k3[i] for i in each], u)
+    return [x[i] + sixth * (k1[i] + 2 * (k2[i] + k3[i]) + k4[i]) for i in each]
 
 
 def count_steps(duration: float, longest_step: float) -> int:

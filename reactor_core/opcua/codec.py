@@ -1,6 +1,8 @@
 """The Read and Write of every sample, without the work that asyncua would repeat or waste."""
 
 import asyncio
+import re
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -19,6 +21,19 @@ _VALUE, _STATUS, _SOURCE_TIME = 0x01, 0x02, 0x04
 _TIME_BYTES = {_SOURCE_TIME: 8, 0x08: 8, 0x10: 2, 0x20: 2}
 _BYTES_LEFT = [sum(n for bit, n in _TIME_BYTES.items() if mask & bit) for mask in range(256)]
 _NULL = ua.Variant()
+
+_NUMBER_FORMATS = dict(enumerate("?bBhHiIqQfd", start=ua.VariantType.Boolean.value))
+_NUMBER_LAYOUTS = {
+    bytes([mask, kind]): struct.Struct(
+        f"<2x{number}{'I' if mask & _STATUS else '0s'}{8 if mask & _SOURCE_TIME else 0}s"
+        f"{_BYTES_LEFT[mask & ~_SOURCE_TIME]}x"
+    )
+    for mask in range(_VALUE, 64, 2)
+    for kind, number in _NUMBER_FORMATS.items()
+}
+"""By the first two bytes of a DataValue that holds one number: that, its status and its stamp."""
+_PLAIN_HEADER = re.compile(rb"\x01.{15}\0{5}(\0{4}|\xff{4})\0{3}", re.DOTALL)
+"""A response's type, time and handle; then Good, with no diagnostics and nothing added."""
 
 require_members(UASocketProtocol, "_send_request")
 
@@ -69,8 +84,11 @@ def _give_up(answer: asyncio.Future[Buffer]) -> None:
 
 def _open(response: Buffer, results: int) -> None:
     """Move on to the first result. A ServiceFault has the same header, with a bad status."""
-    ua_binary.nodeid_from_binary(response)
-    ua_binary.struct_from_binary(ua.ResponseHeader, response).ServiceResult.check()
+    if header := _PLAIN_HEADER.match(bytes(response)):
+        response.skip(header.end())
+    else:
+        ua_binary.nodeid_from_binary(response)
+        ua_binary.struct_from_binary(ua.ResponseHeader, response).ServiceResult.check()
     if Primitives.Int32.unpack(response) != results:
         raise ua.UaError("the server answered with the wrong number of results")
 
@@ -84,10 +102,13 @@ def write_item(node_id: ua.NodeId, variant: ua.Variant, index: int | None = None
     return encoded
 
 
-def write_item_head(node_id: ua.NodeId, kind: ua.VariantType, index: int | None = None) -> bytes:
-    """All of such an item up to the one number at its end."""
+def item_encoding(
+    node_id: ua.NodeId, kind: ua.VariantType, index: int | None = None
+) -> tuple[bytes, struct.Struct]:
+    """All of such an item up to the one number at its end, and the layout of that number."""
+    number = struct.Struct(f"<{_NUMBER_FORMATS[kind.value]}")
     variant = ua.Variant(0 if index is None else [0], kind)
-    return write_item(node_id, variant, index).removesuffix(ua_binary.pack_uatype(kind, 0))
+    return write_item(node_id, variant, index)[: -number.size], number
 
 
 def write_request(items: Sequence[bytes]) -> Request:
@@ -97,7 +118,7 @@ def write_request(items: Sequence[bytes]) -> Request:
 
 def write_results(response: Buffer, count: int) -> list[int]:
     _open(response, count)
-    return [Primitives.UInt32.unpack(response) for _ in range(count)]
+    return list(struct.unpack(f"<{count}I", response.read(4 * count)))
 
 
 class PreparedRead:
@@ -116,6 +137,22 @@ class PreparedRead:
     def results(self, response: Buffer) -> list[ReadResult]:
         _open(response, self._count)
         return [_result(response) for _ in range(self._count)]
+
+    def samples(self, response: Buffer) -> list[tuple[object, int, bytes | None]]:
+        """The same, but a single number comes as it is, with no variant round it."""
+        _open(response, self._count)
+        body, start, samples = bytes(response), 0, list[tuple[object, int, bytes | None]]()
+        for _ in range(self._count):
+            layout = _NUMBER_LAYOUTS.get(body[start : start + 2])
+            if layout and (end := start + layout.size) <= len(body):
+                number, status, stamp = layout.unpack_from(body, start)
+                samples.append((number, status or 0, stamp or None))
+            else:
+                rest = Buffer(body, start)
+                samples.append(_result(rest))
+                end = len(body) - len(rest)
+            start = end
+        return samples
 
 
 def _result(response: Buffer) -> ReadResult:

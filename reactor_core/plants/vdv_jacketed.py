@@ -5,7 +5,7 @@ from math import exp
 import numpy as np
 
 from reactor_core.files import Number, Positive
-from reactor_core.numerics import Array, count_steps
+from reactor_core.numerics import Array, Floats, count_steps, rk4_on_floats
 from reactor_core.plant import Plant, parameter
 from reactor_core.signals import Signal
 
@@ -56,8 +56,10 @@ class JacketedVanDeVusse(Plant):
     Cpj: Positive = 2.0  # kJ/(kg·K)
 
     def rhs(self, x: Array, u: Array) -> Array:
-        cA, cB, T, Tj = x.tolist()
-        F, Qk = u.tolist()
+        return np.array(self._rates(x.tolist(), u.tolist()))
+
+    def _rates(self, x: Floats, u: Floats) -> Floats:
+        (cA, cB, T, Tj), (F, Qk) = x, u
         kelvin = T + _KELVIN
         r1 = self.k10 * exp(self.E1 / kelvin) * cA
         r2 = self.k20 * exp(self.E2 / kelvin) * cB
@@ -67,13 +69,11 @@ class JacketedVanDeVusse(Plant):
         to_jacket = self.kw * self.Aj * (T - Tj)
         if Tj < _COOLANT_TEMPERATURE + _FADE_SPAN:
             Qk *= max(Tj - _COOLANT_TEMPERATURE, 0.0) / _FADE_SPAN
-        return np.array(
-            (
-                dilution * (self.cA0 - cA) - r1 - r3,
-                -dilution * cB + r1 - r2,
-                dilution * (self.T0 - T) + (released - to_jacket / self.V) / (self.rho * self.Cp),
-                (Qk + to_jacket) / (self.mj * self.Cpj),
-            )
+        return (
+            dilution * (self.cA0 - cA) - r1 - r3,
+            -dilution * cB + r1 - r2,
+            dilution * (self.T0 - T) + (released - to_jacket / self.V) / (self.rho * self.Cp),
+            (Qk + to_jacket) / (self.mj * self.Cpj),
         )
 
     def step(self, x: Array, u: Array, dt_s: float) -> Array:
@@ -83,6 +83,15 @@ class JacketedVanDeVusse(Plant):
         for _ in range(substeps):
             x = super().step(x, u, dt_s / substeps)
         return x
+
+    def advance(self, x: Array, u: Array, duration_s: float) -> Array:
+        """On floats, unless the reactor is hot, or a derived plant may have another `rhs`."""
+        steps, state, inputs = count_steps(duration_s, self.max_step_s), x.tolist(), u.tolist()
+        for _ in range(steps):
+            if state[2] > _HOT or type(self) is not JacketedVanDeVusse:
+                return super().advance(x, u, duration_s)
+            state = rk4_on_floats(self._rates, state, inputs, duration_s / steps / self.time_unit_s)
+        return np.array(state)
 
     def outputs(self, x: Array) -> Array:
         return np.array((x[2], x[1]))

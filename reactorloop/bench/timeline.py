@@ -3,9 +3,12 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping
+from operator import attrgetter
 
 from reactor_core.signals import TIME_TOLERANCE_S
 from reactorloop.bench.scenario import Event
+
+_TIME_S = attrgetter("time_s")
 
 
 class SampleClock:
@@ -25,7 +28,7 @@ class SampleClock:
 
 def next_sample(clocks: Mapping[str, SampleClock]) -> tuple[float, list[str]]:
     """When the next sample is, and the loops that take it."""
-    time_s = min(clock.time_s for clock in clocks.values())
+    time_s = min(map(_TIME_S, clocks.values()))
     return time_s, [name for name, own in clocks.items() if own.time_s <= time_s + TIME_TOLERANCE_S]
 
 
@@ -41,6 +44,6 @@ class Timeline:
 
     def due(self, time_s: float) -> list[Event]:
         events = []
-        while self.next_s <= time_s + TIME_TOLERANCE_S:
+        while self._events and self._events[0].at_s <= time_s + TIME_TOLERANCE_S:
             events.append(self._events.popleft())
         return events

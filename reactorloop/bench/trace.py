@@ -22,6 +22,9 @@ _OF_THE_PLANT = ("pv", "true", "applied")
 """The same for every loop that samples then, unlike two loops' estimates of one state."""
 _ROWS_PER_WRITE = 10_000
 
+_Layout = tuple[tuple[str, ...], ...]
+"""The groups of a row, and then the signals of each."""
+
 
 class Trace(Mapping[str, NDArray[Any]]):
     """Columns by name: `time_s`, `mode`, and `sp.cB` and the like. NaN stands for unknown.
@@ -88,7 +91,8 @@ class TraceRecorder:
         self._modes: list[str] = []
         self._failsafe: str | None = None
         self._alarm_rows: dict[str, array[int]] = {}
-        self._groups: dict[str, dict[str, array[float]]] = {group: {} for group in _GROUPS}
+        self._blocks: dict[_Layout, tuple[array[int], array[float]]] = {}
+        """For each set of signals, the numbers of its rows and their cells, row after row."""
 
     def add(self, time_s: float, record: Record, true: Values, applied: Values) -> None:
         measured = {
@@ -111,20 +115,25 @@ class TraceRecorder:
         )
 
     def add_row(self, time_s: float, mode: str, **groups: Values) -> None:
-        for group, columns in self._groups.items():
-            values = groups.get(group, {})
-            for name in values:
-                if name not in columns:
-                    columns[name] = array("d", [math.nan]) * len(self._times)
-            for name, column in columns.items():
-                column.append(values.get(name, math.nan))
+        layout = (tuple(groups), *map(tuple, groups.values()))
+        if (block := self._blocks.get(layout)) is None:
+            block = self._blocks[layout] = array("q"), array("d")
+        rows, cells = block
+        rows.append(len(self._times))
+        cells.fromlist([value for values in groups.values() for value in values.values()])
         self._times.append(time_s)
         self._modes.append(mode)
 
     def finish(self, duration_s: float) -> Trace:
+        signals: dict[str, dict[str, Array]] = {group: {} for group in _GROUPS}
+        for (groups, *names), (rows, cells) in self._blocks.items():
+            places = [(g, name) for g, own in zip(groups, names, strict=True) for name in own]
+            table = np.frombuffer(cells).reshape(len(rows), len(places))
+            for (group, name), values in zip(places, table.T, strict=True):
+                signals[group].setdefault(name, np.full(len(self._times), np.nan))[rows] = values
         columns = {"time_s": np.array(self._times), "mode": np.array(self._modes, dtype=str)}
-        for group, signals in self._groups.items():
-            columns |= {f"{group}.{name}": np.array(column) for name, column in signals.items()}
+        for group, own in signals.items():
+            columns |= {f"{group}.{name}": column for name, column in own.items()}
         return Trace(columns, duration_s, self._alarm_rows, self._failsafe)
 
 

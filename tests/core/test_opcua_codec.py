@@ -8,10 +8,13 @@ from asyncua import ua
 from asyncua.common.utils import Buffer, NotEnoughData
 from asyncua.ua.ua_binary import pack_uatype, struct_from_binary, struct_to_binary
 
-from reactor_core.opcua.codec import PreparedRead, write_item_head, write_request
+from reactor_core.opcua.codec import PreparedRead, item_encoding, write_request
 
+NUMBERS = [
+    ua.Variant(n, ua.VariantType[k]) for k, n in (("Int16", -3), ("Byte", 200), ("Float", 0.5))
+]
 CHOICES = {
-    "Value": [None, *map(ua.Variant, (1.5, True, "text", [1.0, 2.0], None, 7))],
+    "Value": [None, *map(ua.Variant, (1.5, True, "text", [1.0, 2.0], None, 7)), *NUMBERS],
     "StatusCode": [None, *map(ua.StatusCode, (0, 0x40000000, ua.StatusCodes.BadSensorFailure))],
     "SourceTimestamp": [None, datetime(2030, 1, 2, 3, 4, 5, 678, UTC)],
     "ServerTimestamp": [None, datetime(2031, 1, 1, tzinfo=UTC)],
@@ -36,7 +39,8 @@ def test_the_request_is_the_same_bytes():
 )
 def test_a_write_is_the_same_bytes(kind, raw):
     nodes, kind = [ua.NodeId("tag", 2), ua.NodeId(0x1000, 3)], ua.VariantType[kind]
-    ours = write_request([write_item_head(node, kind) + pack_uatype(kind, raw) for node in nodes])
+    encodings = (item_encoding(node, kind) for node in nodes)
+    ours = write_request([head + number.pack(raw) for head, number in encodings])
     content = ua.DataValue(ua.Variant(raw, kind), StatusCode=None)
     each = [ua.WriteValue(node, ua.AttributeIds.Value, Value=content) for node in nodes]
     theirs = ua.WriteRequest(RequestHeader=ours.RequestHeader, Parameters=ua.WriteParameters(each))
@@ -56,14 +60,19 @@ def test_every_combination_of_fields_is_decoded_alike():
             ua.VariantType.DateTime, their.SourceTimestamp
         )
         assert our.source_time == stamp
+    samples = PreparedRead(items(len(results))).samples(Buffer(message))
+    for (value, *rest), our in zip(samples, ours, strict=True):
+        plain = value.Value if isinstance(value, ua.Variant) else value
+        assert (repr(plain), *rest) == (repr(our.variant.Value), *our[1:])
 
 
-def test_a_failed_miscounted_or_cut_answer_is_an_error():
-    read, results = PreparedRead(items(1)), [ua.DataValue(1.0)]
+@pytest.mark.parametrize("method", ["results", "samples"])
+def test_a_failed_miscounted_or_cut_answer_is_an_error(method):
+    decode, results = getattr(PreparedRead(items(1)), method), [ua.DataValue(1.0)]
     failure = ua.ResponseHeader(ServiceResult=ua.StatusCode(ua.StatusCodes.BadTimeout))
     with pytest.raises(ua.UaStatusCodeError):
-        read.results(Buffer(struct_to_binary(ua.ReadResponse(ResponseHeader=failure))))
+        decode(Buffer(struct_to_binary(ua.ReadResponse(ResponseHeader=failure))))
     with pytest.raises(ua.UaError, match="wrong number"):
-        read.results(Buffer(struct_to_binary(ua.ReadResponse(Results=2 * results))))
+        decode(Buffer(struct_to_binary(ua.ReadResponse(Results=2 * results))))
     with pytest.raises(NotEnoughData):
-        read.results(Buffer(struct_to_binary(ua.ReadResponse(Results=results))[:-6]))
+        decode(Buffer(struct_to_binary(ua.ReadResponse(Results=results))[:-6]))

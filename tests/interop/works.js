@@ -7,6 +7,7 @@ import {
   OPCUAServer,
   SecurityPolicy,
   StatusCodes,
+  Variant,
 } from "node-opcua";
 
 const SCAN_S = 0.1;
@@ -39,11 +40,18 @@ class Line {
     this.forget();
     const folder = namespace.addFolder(addressSpace.rootFolder.objects, { browseName: name });
     const add = (tag, dataType, value) =>
-      namespace.addVariable({ componentOf: folder, nodeId: `s=${name}.${tag}`, browseName: tag, dataType, value });
+      namespace.addVariable({
+        componentOf: folder,
+        nodeId: `s=${name}.${tag}`,
+        browseName: tag,
+        minimumSamplingInterval: 1000 * SCAN_S,
+        dataType,
+        value,
+      });
     this.flowTag = add("Flow", "Float");
     this.tripTag = add("Trip", "Boolean");
     add("Valve", "Float", {
-      get: () => ({ dataType: DataType.Float, value: this.valve }),
+      get: () => new Variant({ dataType: DataType.Float, value: this.valve }),
       set: ({ value }) => this.write(value),
     });
     this.scan();

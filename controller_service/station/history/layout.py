@@ -5,6 +5,7 @@ UTC only rises, so a step of the clock or a change of the rig simply begins anot
 counted in uptime, the time for which services have run on this file, which no clock can step.
 """
 
+import functools
 import math
 import struct
 from datetime import UTC, datetime, timedelta
@@ -84,17 +85,20 @@ class StoredRecord(NamedTuple):
     actual_mode: str
     design: str
     qualities: str
-    values: dict[str, float]
+    columns: tuple[str, ...]
+    values: list[float]
 
     @classmethod
     def of(cls, loop: str, record: Record, utc: float, monotonic: float) -> "StoredRecord":
-        readings = record.measurements
-        values = {MEASURED + n: math.nan if v is None else v for n, (v, _) in readings.items()}
-        others = {"sp": record.setpoints, "out": record.outputs, "est": record.estimates}
-        values |= {f"{kind}.{n}": v for kind, group in others.items() for n, v in group.items()}
-        applied = dict.fromkeys(record.outputs, math.nan) | dict(record.applied)
-        values |= {APPLIED + name: value for name, value in applied.items()}
-        values[IS_SAMPLE] = math.nan if record.time_s is None else float(record.is_sample)
+        values, qualities = [], ""
+        for value, quality in record.measurements.values():
+            values.append(math.nan if value is None else value)
+            qualities += quality[0]
+        groups = (record.measurements, record.setpoints, record.outputs, record.estimates)
+        values += (*record.setpoints.values(), *record.outputs.values(), *record.estimates.values())
+        for name in record.outputs:
+            values.append(record.applied.get(name, math.nan))
+        values.append(math.nan if record.time_s is None else record.is_sample)
         return cls(
             loop,
             round(utc * 1e6),
@@ -102,9 +106,10 @@ class StoredRecord(NamedTuple):
             record.run_id,
             record.time_s,
             record.mode,
-            record.actual_mode.value,
+            str(record.actual_mode),
             record.design,
-            "".join(reading.quality[0] for reading in readings.values()),
+            qualities,
+            _columns(*map(tuple, groups)),
             values,
         )
 
@@ -116,9 +121,19 @@ class StoredRecord(NamedTuple):
             time_s=None,
             actual_mode="offline",
             qualities=Quality.BAD[0] * len(self.qualities),
-            values=dict.fromkeys(self.values, math.nan),
+            values=[math.nan] * len(self.values),
         )
 
     def numbers(self, columns: tuple[str, ...]) -> bytes:
-        values = [self.values.get(column, math.nan) for column in columns]
+        values = self.values
+        if columns != self.columns:
+            known = dict(zip(self.columns, values, strict=True))
+            values = [known.get(column, math.nan) for column in columns]
         return struct.pack(f"<{len(values)}d", *values)
+
+
+@functools.cache
+def _columns(*groups: tuple[str, ...]) -> tuple[str, ...]:
+    """From the names of the measurements, the set-points, the outputs and the estimates."""
+    kinds = zip((MEASURED, "sp.", "out.", "est.", APPLIED), (*groups, groups[2]), strict=True)
+    return (*(kind + name for kind, names in kinds for name in names), IS_SAMPLE)

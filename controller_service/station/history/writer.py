@@ -39,7 +39,7 @@ class _Segment:
             sample.utc_us > self.last_us
             and abs(offset_us - self.offset_us) < _CLOCK_STEP_US
             and sample.run in (None, self.run)
-            and all(column in self.columns for column in sample.values)
+            and (sample.columns == self.columns or set(sample.columns) <= set(self.columns))
         )
 
 
@@ -137,7 +137,7 @@ class HistoryWriter:
         last = self._segments.get(sample.loop)
         if last is not None and last.takes(sample, offset_us):
             return last
-        columns = tuple(dict.fromkeys([*(last.columns if last else ()), *sample.values]))
+        columns = tuple(dict.fromkeys([*(last.columns if last else ()), *sample.columns]))
         described = (sample.loop, _short(sample.run), json.dumps(columns))
         self._database.execute(
             "INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)",
