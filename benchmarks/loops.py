@@ -1,54 +1,140 @@
-"""Ten loops at 100 ms in one service, against a service with one loop, at the same time.
+"""Many PID loops at 100 ms on one node-opcua PLC, against release 0.1.0 with 50.
 
-Every loop has an emulator of its own, and all run at normal priority. The CPU time is that of the
-control process and the station together.
+The CPU time and the memory are those of the whole controller, with its history and alarms. A SCADA
+client subscribes to the signals and the mode of 20 loops. The sizes are measured one after another,
+since the PLCs need a core too. The cost of a read is the station's CPU time for it, beyond what the
+station uses meanwhile for its loops.
 """
 
-import shutil
+import asyncio
+import statistics
+import tempfile
 import time
-import tomllib
-from contextlib import ExitStack
+from collections.abc import Awaitable, Callable
 from pathlib import Path
+from typing import NamedTuple
 
-import tomli_w
+import psutil
+from asyncua import Client
 
-from benchmarks.figures import Figure, Target, missed_samples
-from benchmarks.rigs import RIG, Tally, cpu_s, processes, rig_at
-from reactorloop.rigs import find_rig
+from benchmarks.figures import Figure, Target, missed_samples, require
+from benchmarks.release import Python, both_versions
+from benchmarks.rigs import cpu_s, processes
+from controller_service.station.scada.catalog import NAMESPACE
+from reactor_core.system.logs import silence_asyncua
+from tests.interop.plc import write_rig
+from tests.interop.works import Works, running_works
+from tests.support.services import LiveRig
 
-PERIOD_WALL_S = 0.1
+SUBSCRIBED_LOOPS = 20
+WATCHED = ("Measurements.flow", "Setpoints.flow", "Outputs.valve", "ActualMode")
 
 
-def write_rig(folder: Path, plant_urls: dict[str, str]) -> Path:
-    shipped = find_rig(RIG)
-    (loop,) = tomllib.loads((shipped / "controller.toml").read_text())["loops"]
-    loops = [loop | {"name": name, "plant_url": url} for name, url in plant_urls.items()]
-    shutil.copytree(shipped / "designs", folder / "designs")
-    (folder / "controller.toml").write_text(tomli_w.dumps({"loops": loops}))
-    return folder
+class Cost(NamedTuple):
+    loops: int
+    cores: float
+    megabytes: float
+    cycles: int
+    missed: int
+    tag_read_s: float
+    rest_read_s: float
+
+    def __str__(self) -> str:
+        return f"{self.cores:.1%} of a core and {self.megabytes:.0f} MB for {self.loops}"
+
+
+class Listener:
+    heard = 0
+
+    def datachange_notification(self, *_: object) -> None:
+        self.heard += 1
+
+
+def measure(python: Python, count: int, wall_s: float, reads: int = 0) -> Cost:
+    with (
+        tempfile.TemporaryDirectory() as name,
+        running_works(folder := Path(name), count) as works,
+        LiveRig(
+            folder,
+            write_rig(folder, [*map(works.loop, works.lines)]),
+            program=(*python, "-m", "reactorloop"),
+        ) as rig,
+    ):
+        rig.start_controller()
+        for line in works.lines:
+            rig.wait_for_mode("auto", line)
+        return asyncio.run(_watch(rig, works, wall_s, reads))
+
+
+async def _watch(rig: LiveRig, works: Works, wall_s: float, reads: int) -> Cost:
+    family, listener = processes(rig.controller), Listener()
+    scada = f"opc.tcp://127.0.0.1:{rig.scada_port}"
+    async with Client(scada, timeout=120, watchdog_intervall=120) as client:
+        index = await client.get_namespace_index(NAMESPACE)
+        ids = [f"ns={index};s={n}.{tag}" for n in works.lines[:SUBSCRIBED_LOOPS] for tag in WATCHED]
+        tags = [*map(client.get_node, ids)]
+        await (await client.create_subscription(100, listener)).subscribe_data_change(tags)
+        await asyncio.sleep(wall_s / 4)
+        before = _tally(rig, works)
+        began, began_cpu_s = time.monotonic(), sum(map(cpu_s, family.values()))
+        await asyncio.sleep(wall_s)
+        cores = (sum(map(cpu_s, family.values())) - began_cpu_s) / (time.monotonic() - began)
+        cycles, missed = (now - then for now, then in zip(_tally(rig, works), before, strict=True))
+        require(listener.heard > 2 * len(tags), "the subscriber has heard of no changes")
+        megabytes = sum(process.memory_info().rss for process in family.values()) / 1e6
+
+        async def over_rest() -> None:
+            rig.state(works.lines[0])
+
+        station = family["controller"]
+        read_s = [await _read_s(station, read, reads) for read in (tags[0].read_value, over_rest)]
+    return Cost(len(works.lines), cores, megabytes, cycles, missed, *read_s)
+
+
+def _tally(rig: LiveRig, works: Works) -> tuple[int, int]:
+    states = [rig.state(line) for line in works.lines]
+    require(all(state["actual_mode"] == "auto" for state in states), "a loop has left auto")
+    cycles, missed = (sum(s["timing"][key] for s in states) for key in ("cycles", "missed"))
+    return cycles, missed
+
+
+async def _read_s(
+    station: psutil.Process, read: Callable[[], Awaitable[object]], count: int
+) -> float:
+    """In rounds, each followed by an idle time of the same length."""
+    costs = []
+    for _ in range(5 if count else 0):
+        began, first_s = time.monotonic(), cpu_s(station)
+        for _ in range(count):
+            await read()
+        second_s = cpu_s(station)
+        await asyncio.sleep(time.monotonic() - began)
+        costs.append((2 * second_s - first_s - cpu_s(station)) / count)
+    return statistics.median(costs or [0.0])
 
 
 def run(quick: bool) -> list[Figure]:
-    count, wall_s = (2, 2) if quick else (10, 60)
-    with ExitStack() as running:
-        plants = {f"r{n}": running.enter_context(rig_at(PERIOD_WALL_S)) for n in range(count)}
-        for plant in plants.values():
-            plant.start_plant()
-        one, many = (running.enter_context(rig_at(PERIOD_WALL_S)) for _ in range(2))
-        many.rig = write_rig(many.folder, {name: p.plant_url for name, p in plants.items()})
-        many.start_controller()
-        one.start_plant()
-        one.start_controller()
-        for rig, name in [(one, "reactor"), *((many, name) for name in plants)]:
-            rig.wait_for_mode("auto", name)
-        tallies = [Tally(many, name) for name in plants]
-        services = [processes(rig.controller).values() for rig in (one, many)]
-        before = [sum(map(cpu_s, service)) for service in services]
-        time.sleep(wall_s)
-        one_s, many_s = (sum(map(cpu_s, s)) - b for s, b in zip(services, before, strict=True))
-        cycles, missed = map(sum, zip(*(tally.read() for tally in tallies), strict=True))
-    absolute = f"{many_s / wall_s:.1%} of a core, one loop {one_s / wall_s:.1%}"
+    counts, wall_s, reads = ((1, 2, 3, 4), 1, 30) if quick else ((1, 50, 200, 500), 30, 1000)
+    silence_asyncua()
+    with both_versions() as (ours, release):
+        old = measure(release, counts[1], wall_s)
+        one, few, many, most = (
+            measure(ours, count, wall_s, reads if count in counts[::2] else 0) for count in counts
+        )
+
+    def per_loop(what: str, field: str, of: Cost, to: Cost, bound: float) -> Figure:
+        ratio = getattr(of, field) / of.loops / (getattr(to, field) / to.loops)
+        return Figure(what, ratio, "×", Target("≤", bound), f"{of}; {to}")
+
+    def read(what: str, of_s: float, to_s: float) -> Figure:
+        absolute = f"{1e6 * of_s:.0f} µs; with one loop {1e6 * to_s:.0f} µs"
+        return Figure(what, of_s / max(to_s, 1e-9), "×", Target("≤", 1.5), absolute)
+
     return [
-        Figure(f"CPU of {count} loops", many_s / one_s, "×", Target("≤", count), absolute),
-        missed_samples(cycles, missed),
+        per_loop("CPU for a loop, to the release's", "cores", many, old, round(1 / 7, 4)),
+        missed_samples(many.cycles, many.missed),
+        per_loop(f"CPU for a loop of {most.loops}, to {few.loops}", "cores", most, few, 1),
+        per_loop(f"memory for a loop of {most.loops}, to {few.loops}", "megabytes", most, few, 1),
+        read(f"reading a tag among {many.loops} loops", many.tag_read_s, one.tag_read_s),
+        read("reading one of them over REST", many.rest_read_s, one.rest_read_s),
     ]

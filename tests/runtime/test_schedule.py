@@ -73,4 +73,4 @@ def test_a_clock_that_stands_still_while_claiming_to_run_is_stuck():
 
 def test_without_a_plant_clock_time_is_our_own():
     clock = PlantClock()
-    assert [clock.read(now, None, 1.0).seconds for now in (7.0, 7.5, 9.0)] == [0.0, 0.5, 2.0]
+    assert [clock.read(now, None, 1.0)[0] for now in (7.0, 7.5, 9.0)] == [0.0, 0.5, 2.0]
