@@ -11,7 +11,7 @@ import numpy as np
 from controller_service.design import DesignHeader
 from controller_service.designs.loading import law_module
 from controller_service.designs.synthesis import Solution, SynthesisProblem
-from reactor_core.errors import BadInputError, CheckFailedError, located
+from reactor_core.errors import BadInputError, CheckFailedError, NoLinearizationError, located
 from reactor_core.files import Schema, parse
 from reactor_core.models.analysis import OperatingPoint, linearize, operating_point
 from reactor_core.plant import Plant
@@ -61,6 +61,8 @@ def solve_with_defaults(
         try:
             solution = solve(trial)
             sensitivity = _peak_sensitivity(trial, solution)
+        except NoLinearizationError:
+            raise
         except CheckFailedError as refusal:
             refusals.append(refusal)
             continue

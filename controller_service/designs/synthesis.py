@@ -17,9 +17,9 @@ from controller_service.design import (
 )
 from controller_service.designs.loading import build_law, law_module, nominal_model
 from controller_service.law import LoadedDesign
-from reactor_core.errors import BadInputError, located
+from reactor_core.errors import BadInputError, NoLinearizationError, located
 from reactor_core.files import Schema, SchemaT, parse
-from reactor_core.models.analysis import dead_times_s
+from reactor_core.models.analysis import dead_times_s, why_not_analysable
 from reactor_core.models.holding import held_values
 from reactor_core.models.model_file import FilePlant
 from reactor_core.plant import Plant
@@ -101,13 +101,24 @@ def specification_digest(specification: Specification) -> str:
     return digest(specification.model_dump(mode="json", exclude_defaults=True))
 
 
+def _solve(problem: SynthesisProblem) -> Solution:
+    try:
+        solution: Solution = law_module(problem.specification.law, "synthesis").synthesize(problem)
+    except NoLinearizationError as error:
+        raise NoLinearizationError(
+            f"this synthesis linearizes at a steady state, and "
+            f"{why_not_analysable(problem.require_model()) or error}; give a PID or a cascade its "
+            "gains, or design on another `model`, such as one that `reactorloop identify` fits"
+        ) from error
+    return solution
+
+
 def synthesize(
     specification: Specification, folder: Path | None = None, progress: Progress = no_progress
 ) -> LoadedDesign:
     problem = SynthesisProblem(specification, nominal_model(specification, folder), progress)
     if is_shipped_law(specification.law):
-        solution: Solution = law_module(specification.law, "synthesis").synthesize(problem)
-        design = problem.design(*solution)
+        design = problem.design(*_solve(problem))
     else:
         design = problem.design(None)
     return build_law(design, folder)

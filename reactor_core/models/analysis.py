@@ -39,10 +39,7 @@ def is_lumped(plant: Plant) -> bool:
 
 def _require_rest(plant: Plant) -> None:
     if not plant.has_steady_state:
-        raise NoLinearizationError(
-            "the model says that it has no steady state, and this method needs one; "
-            "give a PID or a cascade its gains, and judge it by scenarios"
-        )
+        raise NoLinearizationError("the model says that it has no steady state")
 
 
 def why_not_analysable(plant: Plant) -> str | None:

@@ -113,3 +113,5 @@ def test_a_batch_says_that_it_has_no_steady_state(heater):
     assert "claim: none. Nothing has been checked" in cli("design", design).out
     assert next(contracts.check_rig(heater))[1:] == ("says that it has no steady state", None)
     assert "says that it has no steady state" in cli("trim", heater).err
+    design.write_text(design.read_text().partition("[[")[0].replace('"pid"', '"robust_pi"'))
+    assert "no steady state; give a PID or a cascade its gains" in cli("design", design).err

@@ -10,7 +10,14 @@ from scipy.linalg import block_diag
 
 from controller_service.design import DesignHeader
 from controller_service.laws.robust_pi.gains import Held, Requirements, require_length
-from reactor_core.errors import BadInputError, CheckFailedError, advising, located, require_known
+from reactor_core.errors import (
+    BadInputError,
+    CheckFailedError,
+    NoLinearizationError,
+    advising,
+    located,
+    require_known,
+)
 from reactor_core.models.analysis import (
     OperatingPoint,
     StateSpace,
@@ -107,6 +114,8 @@ def _steady_states(
         find = _at_the_setpoints if choice == "setpoints" else _at_the_inputs
         try:
             return choice, find(design, model, corners)
+        except NoLinearizationError:
+            raise
         except CheckFailedError as refusal:
             refusals.append(f"holding the {choice}: {refusal}")
     raise CheckFailedError(". Also ".join(refusals))

@@ -20,7 +20,7 @@ class FmuModel(ModelFile):
     kind: Literal["fmu"]
     file: str
     """Relative to the model file."""
-    build: str = ""
+    build: str = Field(default="", exclude=True)  # so it is no part of the fingerprint
     """The command that makes the file. It is shown when the file is missing, and never run."""
     interface: Interface | None = None
     time_unit_s: Positive = 1.0
