@@ -86,6 +86,19 @@ class Design(DesignHeader):
     specification_sha256: str | None = None
     model_sha256: str | None = Field(default=None, exclude_if=operator.not_)
     """Of the model file that it was made with."""
+    gains_sha256: str | None = Field(default=None, exclude_if=operator.not_)
+    """Of the gains that `origin` tells of."""
+
+    def gains_digest(self) -> str:
+        """An editor that writes 8 for 8.0 changes nothing."""
+        gains = self.model_dump(mode="json", include={"gains"})
+        return digest(json.loads(json.dumps(gains), parse_int=float))
+
+    def with_true_origin(self) -> Self:
+        if self.gains_sha256 in (None, self.gains_digest()):
+            return self
+        origin = f"Edited by hand. The gains before that: {self.origin}"
+        return self.model_copy(update={"origin": origin, "gains_sha256": None})
 
     def to_json(self) -> str:
         """Indented, with each row of numbers on one line."""

@@ -9,7 +9,7 @@ from controller_service.designs.loading import model_edit, nominal_model, rig_fo
 from controller_service.designs.synthesis import specification_digest
 from controller_service.rig import design_files
 from reactor_core.errors import BadInputError, require_known
-from reactor_core.files import load_toml
+from reactor_core.files import load_json, load_toml
 from reactorloop.rigs import find_file, locate
 
 
@@ -53,6 +53,17 @@ def edited_model(path: Path, design: Design) -> str | None:
         return None
     edit = model_edit(design, nominal_model(design, rig_folder_of(path)))
     return edit and f"{edit}; {_remedy(path)}"
+
+
+def outdated_origin(specification: Specification, design: Design, replaced: Path) -> list[str]:
+    """A warning, if an edit has changed the gains but not what the user says of them."""
+    with contextlib.suppress(BadInputError):  # there may be no earlier result
+        old = load_json(Design, replaced)
+        is_edited = old.specification_sha256 != design.specification_sha256
+        is_kept = "origin" in specification.model_fields_set and old.origin == design.origin
+        if is_edited and is_kept and old.gains != design.gains:
+            return ["the gains have changed, but `origin` has not; rewrite it, or remove it"]
+    return []
 
 
 def _remedy(path: Path) -> str:

@@ -75,7 +75,9 @@ def build_law(
                 raise BadInputError(f"{design.law} does not define {', '.join(missing)}")
     model = nominal_model(design, folder)
     with located("gains"):
-        law = law_class(design, parse(law_class.gains_schema, design.gains), model)
+        law = law_class(
+            design.with_true_origin(), parse(law_class.gains_schema, design.gains), model
+        )
     return certify(law) if checked is None else LoadedDesign(law, checked)
 
 

@@ -70,12 +70,13 @@ class SynthesisProblem:
         elif self.model is not None:
             # Every value, so that the design does not change if the model's defaults do.
             header["parameters"] = self.model.model_dump()
-        return Design(
+        design = Design(
             **header,
             gains=(specification.gains or {}) if gains is None else gains.model_dump(mode="json"),
             certificate=self._with_its_scope(certificate),
             specification_sha256=specification_digest(specification),
         )
+        return design.model_copy(update={"gains_sha256": design.gains_digest()})
 
     def _with_its_scope(self, certificate: Certificate) -> Certificate:
         if certificate.claim == "none" or self.model is None:

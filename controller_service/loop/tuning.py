@@ -25,6 +25,7 @@ def tuned_law(setup: LoopSetup, tuned: Mapping[str, Tuned], name: str) -> AnyLaw
         "gains": tuned[name].gains,
         "origin": f"Tuned on a live loop, starting from the design {name}.",
         "specification_sha256": None,
+        "gains_sha256": None,
     }
     gains = parse(law.gains_schema, tuned[name].gains)
     law = type(law)(law.design.model_copy(update=changes), gains, law.model)

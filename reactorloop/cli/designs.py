@@ -32,6 +32,7 @@ def design(
     from controller_service.designs.synthesis import synthesize
     from reactor_core.files import load_toml, write_text
     from reactorloop.cli.display import progress_bars
+    from reactorloop.design_choice import outdated_origin
     from reactorloop.rigs import find_file, is_shipped, locate
 
     path = find_file(design, "design", ".toml")
@@ -45,9 +46,11 @@ def design(
     check_outputs([output], [path])
     with located(path), progress_bars() as progress:
         loaded = synthesize(specification, rig_folder_of(path), progress)
+    warnings = outdated_origin(specification, loaded.design, output)
     write_text(output, loaded.design.to_json())
     print(f"Wrote {output}")
     _print_certificate(loaded)
+    print_warnings(warnings)
 
 
 @app.command()
@@ -76,5 +79,6 @@ def _print_certificate(loaded: "LoadedDesign") -> None:
     print(f"claim: {certificate.claim}. {certificate.statement}")
     for name, value in loaded.findings.items():
         print(f"  {name} = {value:.6g}")
+    print(f"origin: {loaded.design.origin}")
     if loaded.design.study:
         print("This is a study design, known to fail; the live service refuses it.")

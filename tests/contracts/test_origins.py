@@ -70,3 +70,30 @@ def test_check_calls_certified_only_what_claims_something():
     examples = Path(__file__).parents[2] / "examples"
     assert "design pid is current and claims nothing\n" in cli("check", examples / "plc").out
     assert "design pi is current and certified\n" in cli("check", examples / "own-plant").out
+
+
+def test_gains_that_are_edited_by_hand_lose_their_origin(tmp_path):
+    made, path = reactorloop.synthesize("examples/plc/pid"), tmp_path / "pid.json"
+    keys = json.loads(made.to_json())
+    path.write_text(json.dumps(keys, sort_keys=True).replace(".0,", ","))
+    assert reactorloop.load_design(path).origin == made.origin
+    keys["gains"]["loops"][0]["kp"] *= 2
+    path.write_text(json.dumps(keys))
+    assert (
+        f"origin: Edited by hand. The gains before that: {made.origin}" in cli("verify", path).out
+    )
+
+
+def test_design_warns_of_an_origin_that_an_edit_has_left_behind(tmp_path):
+    path, text = tmp_path / "pid.toml", find_file("examples/plc/pid", "design", ".toml").read_text()
+    edited = text.replace("kp = ", "kp = 1")
+    for content, warns in (text, False), (edited, True), (text.replace("Given", "Mine"), False):
+        path.write_text(content)
+        assert ("but `origin` has not" in cli("design", path).err) is warns
+
+
+def test_no_shipped_design_is_edited_by_hand():
+    root = Path(__file__).parents[2]
+    for path in [*root.glob("configs/*/designs/*.json"), *root.glob("examples/*/designs/*.json")]:
+        design = Design.model_validate_json(path.read_text(encoding="utf-8"))
+        assert design.gains_sha256 in (None, design.gains_digest()), path

@@ -158,6 +158,7 @@ async def get_learned_design(proxy: NamedLoop) -> Response:
         "origin": f"Learned on a live loop, starting from the design {name}.",
         "certificate": NO_CERTIFICATE,
         "specification_sha256": None,
+        "gains_sha256": None,
     }
     design = proxy.setup.designs[name].design.model_copy(update=changes)
     return Response(design.to_json(), media_type="application/json")
