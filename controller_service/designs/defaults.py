@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -72,8 +73,25 @@ def solve_with_defaults(
         if least <= _GOOD_SENSITIVITY:
             break
     if best is None:
-        raise CheckFailedError(f"no default settings give a design. With the first, {refusals[0]}")
+        raise CheckFailedError(
+            f"no default settings give a design.{_sampling_advice(problem)} "
+            f"With the first, {refusals[0]}"
+        )
     return best
+
+
+def _sampling_advice(problem: SynthesisProblem) -> str:
+    """A solver that fails cannot tell that the samples are too rare for an unstable plant."""
+    design, model = problem.specification, problem.require_model()
+    with suppress(CheckFailedError):
+        poles = np.linalg.eigvals(linearize(model, *middle_point(design, model)).A)
+        growth_per_s = float(poles.real.max()) / model.time_unit_s
+        if 2 * growth_per_s * design.sample_time_s > _MOST_PER_SAMPLE:
+            return (
+                f" The plant doubles an error in {math.log(2) / growth_per_s:.2g} s, so first "
+                f"try sample_time_s = {_MOST_PER_SAMPLE / (2 * growth_per_s):.1g} or less."
+            )
+    return ""
 
 
 def _trials(

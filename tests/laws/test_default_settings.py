@@ -89,6 +89,13 @@ def test_a_refusal_says_what_to_change(name, settings, advice):
         designed(name, **settings)
 
 
+@pytest.mark.reference
+def test_samples_too_rare_for_an_unstable_plant_are_named_as_the_cause():
+    with pytest.raises(CheckFailedError, match="in 15 s, so first try sample_time_s = 2 or less"):
+        reactorloop.synthesize(RIG / "designs/fuzzy-lqi.toml", sample_time_s=30)
+    assert reactorloop.synthesize(RIG / "designs/sector-lqi.toml", sample_time_s=2).gains
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_misspelt_setting_is_not_taken_for_one_that_is_left_out(name):
     with pytest.raises(BadInputError, match="unknown key 'wieghts'"):
