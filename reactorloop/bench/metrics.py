@@ -122,6 +122,7 @@ def measure(
     from_s: float = 0.0,
     to_s: float | None = None,
     band: float | None = None,
+    loop: str | None = None,
 ) -> float | None:
     """One metric over a window; None where it is undefined, as for a step that never settles."""
     is_input = f"applied.{signal.name}" in trace
@@ -129,7 +130,7 @@ def measure(
     require_known(f"metric of {signal.name}", [metric], metrics_for(is_controlled, is_input))
     rows = rows_between(trace, from_s, to_s)
     values = trace[f"{'applied' if is_input else 'true'}.{signal.name}"]
-    setpoints = trace[f"sp.{signal.name}"] if is_controlled else values
+    setpoints = trace[trace.column_of(loop, f"sp.{signal.name}")] if is_controlled else values
     window = _Window(
         time_s=trace["time_s"][rows],
         dt_s=np.diff(trace["time_s"], append=trace.duration_s)[rows],

@@ -26,7 +26,7 @@ from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.plant import Plant
 from reactor_core.signals import TIME_TOLERANCE_S, Signal, by_name, check_values
 from reactorloop.bench.metrics import metrics_for
-from reactorloop.bench.routing import loop_for, require_own_signals, route, shares
+from reactorloop.bench.routing import loop_for, require_own_outputs, route, shares
 from reactorloop.bench.scenario import (
     MAX_SAMPLES,
     Event,
@@ -82,7 +82,7 @@ class Plan:
 
     @property
     def controlled(self) -> list[str]:
-        return [name for loop in self.loops.values() for name in loop.setup.setpoints]
+        return list(dict.fromkeys(n for loop in self.loops.values() for n in loop.setup.setpoints))
 
     @property
     def plant_events(self) -> list[Event]:
@@ -148,7 +148,7 @@ def loop_configs(scenario: Scenario) -> list[LoopConfig]:
         require_known("loop", names, loops)
         configs = [loops[name] for name in names]
         with located("loops"):
-            require_own_signals(configs)
+            require_own_outputs(configs)
         with located("designs"):
             require_known("loop", scenario.file.designs, names)
     return configs
@@ -320,7 +320,8 @@ def _check_expectations(plan: Plan) -> None:
             if expected.alarm is not None:
                 alarms = [alarm for name in meant for alarm in alarm_definitions(setups[name])]
                 require_known("alarm", [expected.alarm], alarms)
-            check_metric(expected, plan.signals, plan.controlled, inputs)
+            controlled = [signal for name in meant for signal in setups[name].setpoints]
+            check_metric(expected, plan.signals, controlled, inputs)
 
 
 def check_metric(

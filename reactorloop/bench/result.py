@@ -42,10 +42,14 @@ class Result:
         from_s: float = 0.0,
         to_s: float | None = None,
         band: float | None = None,
+        loop: str | None = None,
     ) -> float | None:
-        """One metric over a window; None where it is undefined."""
+        """One metric over a window; None where it is undefined.
+
+        Of several loops that control the signal, `loop` says whose set-point counts.
+        """
         require_known("signal", [signal], self.signals)
-        return measure(self.trace, metric, self.signals[signal], from_s, to_s, band)
+        return measure(self.trace, metric, self.signals[signal], from_s, to_s, band, loop)
 
     @cached_property
     def metrics(self) -> dict[str, dict[str, float | None]]:
@@ -88,7 +92,7 @@ class Result:
             return Verdict(_subject(expected), _wanted(expected), "no sample", passed=False)
         if expected.metric and expected.signal:
             window = (expected.from_s, expected.to_s, expected.band)
-            value = self.metric(expected.metric, expected.signal, *window)
+            value = self.metric(expected.metric, expected.signal, *window, expected.loop)
             low = -math.inf if expected.min is None else expected.min
             high = math.inf if expected.max is None else expected.max
             measured = "undefined" if value is None else _figure(value, low, high)
@@ -139,7 +143,8 @@ def _subject(expected: Expectation) -> str:
         subject = f"{expected.metric} of {expected.signal}"
     else:
         subject = "mode" if expected.mode else f"alarm {expected.alarm}"
-        subject += f" of {expected.loop}" if expected.loop else ""
+    if expected.loop:
+        subject += f" {'in' if expected.metric else 'of'} {expected.loop}"
     start = f" from {expected.from_s:g} s" if expected.from_s else ""
     return subject + start + (f" to {expected.to_s:g} s" if expected.to_s else "")
 

@@ -16,17 +16,15 @@ ValueT = TypeVar("ValueT")
 _ABOUT_SIGNALS = {"setpoints", "ramp_s", "outputs", "program"}
 
 
-def require_own_signals(loops: Sequence[LoopConfig]) -> None:
-    """Events and traces know a set-point or an output by its name alone."""
-    owners: dict[tuple[str, str], str] = {}
+def require_own_outputs(loops: Sequence[LoopConfig]) -> None:
+    drivers: dict[str, str] = {}
     for loop in loops:
-        for kind, names in (("set-point", loop.setpoints), ("output", loop.safe_outputs)):
-            for name in names:
-                if (other := owners.setdefault((kind, name), loop.name)) != loop.name:
-                    raise BadInputError(
-                        f"{other!r} and {loop.name!r} both have the {kind} {name}, "
-                        "so they cannot run in one scenario"
-                    )
+        for name in loop.safe_outputs:
+            if (other := drivers.setdefault(name, loop.name)) != loop.name:
+                raise BadInputError(
+                    f"{other!r} and {loop.name!r} both drive {name}, "
+                    "so they cannot run in one scenario"
+                )
 
 
 def loop_for(design: Design, loops: Sequence[LoopConfig]) -> str:
@@ -70,7 +68,7 @@ def route(event: Event, loops: Sequence[LoopSetup]) -> dict[str, Event]:
     moved = dict.fromkeys(event.program.names if event.program else ())
     programmed = shares("set-point", moved, loops, lambda loop: loop.setpoints)
     if sum(map(bool, programmed)) > 1:
-        raise BadInputError("a program is for one loop; give each loop's in an event of its own")
+        raise BadInputError("a program is for one loop; give each its own event, with its `loop`")
     parts = [
         {"setpoints": own[0], "outputs": own[1], "program": event.program if own[2] else None}
         for own in zip(setpoints, outputs, programmed, strict=True)

@@ -93,7 +93,7 @@ class Expectation(Schema):
     design: str | None = None
     """Judge it only when the run starts with this design."""
     loop: str | None = None
-    """Whose mode or alarm. By default the mode of every loop, and the alarm of any."""
+    """Whose mode, alarm or set-point. By default of every loop, of any, and of the first."""
 
     @model_validator(mode="after")
     def _can_be_judged(self) -> Self:

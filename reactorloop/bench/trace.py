@@ -29,7 +29,7 @@ _Layout = tuple[tuple[str, ...], ...]
 class Trace(Mapping[str, NDArray[Any]]):
     """Columns by name: `time_s`, `mode`, and `sp.cB` and the like. NaN stands for unknown.
 
-    In that of several loops, `mode` and each alarm have the loop's name after a dot.
+    In that of several loops, `mode`, `is_sample` and each alarm have the loop's name after a dot.
     """
 
     def __init__(
@@ -62,6 +62,10 @@ class Trace(Mapping[str, NDArray[Any]]):
     def signals(self, group: str) -> list[str]:
         """The signals that have a column in a group such as `sp`."""
         return [name.partition(".")[2] for name in self if name.startswith(f"{group}.")]
+
+    def column_of(self, loop: str | None, column: str) -> str:
+        """The loop's own, where several loops have this column."""
+        return own if (own := f"{column}.{loop}") in self and loop else column
 
     @property
     def alarm_ids(self) -> list[str]:
@@ -161,8 +165,10 @@ def join(traces: Mapping[str, Trace], controlled: Mapping[str, Collection[str]])
                     np.concatenate([trace[column] for trace in having.values()]),
                 )
             else:
+                owners = [loop for loop in having if group == "sp" and name in controlled[loop]]
                 for loop, trace in having.items():
-                    is_controlled = group == "sp" and name in controlled[loop]
-                    own = column if is_controlled else f"{column}.{loop}"
+                    own = column if [loop] == owners[:1] else f"{column}.{loop}"
                     columns[own] = held(trace["time_s"], trace[column])
+    for loop, trace in traces.items():
+        columns[f"is_sample.{loop}"] = np.isin(time_s, trace["time_s"]).astype(int)
     return Trace(columns, next(iter(traces.values())).duration_s, alarm_rows)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from reactor_core.errors import BadInputError, CheckFailedError, quote
+from reactor_core.errors import BadInputError, CheckFailedError, located, quote, require_known
 from reactorloop.cli import run_flags
 from reactorloop.cli.outputs import check_outputs, print_warnings
 
@@ -150,7 +150,9 @@ def replay(
         str | None, typer.Option(help="The scenario that it was recorded from, instead of --rig.")
     ] = None,
     design: run_flags.Design = None,
-    loop: Annotated[str | None, typer.Option(help="With --rig. Default: the first.")] = None,
+    loop: Annotated[
+        str | None, typer.Option(help="Default: the rig's first, or all of the scenario's.")
+    ] = None,
     option: Annotated[
         list[str] | None, typer.Option(help="With --rig: NAME=true or NAME=false. Repeatable.")
     ] = None,
@@ -166,30 +168,33 @@ def replay(
     _check_share("--tolerance", tolerance)
     check_outputs([report], [recording])
     if scenario is None:
-        script = replay.script_for_rig(recording, _rig(rig, design), loop, design, _options(option))
-    elif rig or loop or option:
-        raise BadInputError("a scenario names its own rig, loop and options; give --scenario alone")
+        folder = _rig(rig, design)
+        scripts = [replay.script_for_rig(recording, folder, loop, design, _options(option))]
+    elif rig or option:
+        raise BadInputError("a scenario names its own rig and options; give --scenario alone")
     else:
-        script = _script_for_scenario(scenario, design)
-    replayed = replay.replay(recording, script, tolerance)
-    _show(summaries.of_replay(replayed, recording), as_json)
+        scripts = _scripts_for_scenario(scenario, design, loop)
+    replays = [replay.replay(recording, script, tolerance) for script in scripts]
+    _show(summaries.of_replay(replays, recording), as_json)
     if report is not None:
-        replay.write_replay_report(replayed, recording, report)
-    if replayed.differs:
+        replay.write_replay_report(replays, recording, report)
+    if any(replayed.differs for replayed in replays):
         raise typer.Exit(CheckFailedError.exit_status)
 
 
-def _script_for_scenario(scenario: str, design: str | None) -> "Script":
+def _scripts_for_scenario(scenario: str, design: str | None, loop: str | None) -> list["Script"]:
     from reactorloop.bench.plan import make_plan
     from reactorloop.bench.scenario import load_scenario
     from reactorloop.studies.player import Script
-    from reactorloop.studies.recording import SEVERAL_LOOPS
 
     plan = make_plan(load_scenario(scenario), design)
-    if plan.scenario.file.loops:
-        raise BadInputError(f"{scenario}: {SEVERAL_LOOPS}")
-    (loop,) = plan.loops.values()
-    return Script(loop.setup, plan=loop, start_inputs=plan.plant.start_inputs)
+    names = list(plan.loops) if loop is None else [loop]
+    with located("--loop"):
+        require_known("loop", names, plan.loops)
+    return [
+        Script(plan.loops[name].setup, plan=plan.loops[name], start_inputs=plan.plant.start_inputs)
+        for name in names
+    ]
 
 
 def _rig(rig: str | None, design: str | None) -> Path:

@@ -13,10 +13,6 @@ from reactorloop.studies.spreadsheet import Sheet
 
 TIME = "time_s"
 IS_SAMPLE = "is_sample"
-SEVERAL_LOOPS = (
-    "a run with `loops` cannot be replayed, since its rows do not say which loop sampled; "
-    "replay one loop's history with --rig and --loop"
-)
 
 
 class Row(NamedTuple):
@@ -52,13 +48,14 @@ class Recording:
         self._setup = setup
         laws = [loaded.law for loaded in setup.designs.values()]
         needed = {name: None for law in laws for name in law.design.needed_measurements}
-        if sheet.column(f"mode.{setup.config.name}") is not None:
-            raise BadInputError(SEVERAL_LOOPS)
+        self._is_due = sheet.column(f"{IS_SAMPLE}.{setup.config.name}")
+        """In a file of several loops, this column tells which rows are samples of ours."""
         required = [TIME, "mode", *(f"sp.{name}" for name in setup.setpoints)]
         required += [*(f"pv.{name}" for name in needed), *(f"out.{name}" for name in setup.outputs)]
-        if missing := [name for name in required if sheet.column(name) is None]:
+        if missing := [name for name in required if self._column(name) is None]:
             raise BadInputError(
-                f"it has no column {', '.join(missing)}; is it from {setup.folder.name}?"
+                f"it has no column {', '.join(missing)}; is it from {setup.folder.name}, "
+                f"and of the loop {setup.config.name}?"
             )
         self._plain = self._columns("", [TIME, "mode", "actual_mode", "run", "design", IS_SAMPLE])
         self.is_history = "actual_mode" in self._plain
@@ -80,6 +77,9 @@ class Recording:
         for count, cells in enumerate(self._sheet.rows(), 1):
             if count > MAX_SAMPLES:
                 raise BadInputError(f"it has more than the limit of {MAX_SAMPLES:,} rows")
+            if self._is_due is not None and self._sheet.number(cells, self._is_due) == 0:
+                acting = self._numbers(cells, self._applied)
+                continue
             mode = Mode(self._word(cells, self._mode, Mode))
             if mode is Mode.OFFLINE:
                 was_offline = True
@@ -121,8 +121,13 @@ class Recording:
             self.is_history and math.isnan(is_sample),
         )
 
+    def _column(self, name: str) -> int | None:
+        """The loop's own, where several loops have this column."""
+        own = self._sheet.column(f"{name}.{self._setup.config.name}")
+        return self._sheet.column(name) if own is None else own
+
     def _columns(self, prefix: str, names: Iterable[str]) -> dict[str, int]:
-        found = {name: self._sheet.column(prefix + name) for name in names}
+        found = {name: self._column(prefix + name) for name in names}
         return {name: column for name, column in found.items() if column is not None}
 
     def _numbers(

@@ -1,7 +1,7 @@
 """Recorded measurements fed through a design, and where its outputs differ from the recorded."""
 
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -53,10 +53,6 @@ class Replay:
     @property
     def differs(self) -> bool:
         return bool(self.failure) or any(each.samples for each in self.differences.values())
-
-    @property
-    def designs(self) -> str:
-        return ", ".join(self.setup.designs)
 
 
 def script_for_rig(
@@ -133,14 +129,48 @@ def _difference(trace: Trace, output: Signal, tolerance: float) -> Difference:
 DIFFERENCE_HEADER = ["output", "samples that differ", "first (s)", "last (s)", "largest", "at (s)"]
 
 
-def difference_rows(replayed: Replay) -> list[list[str]]:
+def difference_rows(replays: Sequence[Replay]) -> list[list[str]]:
     return [
         [name, f"{difference.samples:,}", *map(figure_text, difference[1:])]
+        for replayed in replays
         for name, difference in replayed.differences.items()
     ]
 
 
-def write_replay_report(replayed: Replay, source: Path, path: Path) -> None:
+def verdict_of(replays: Sequence[Replay]) -> str:
+    return "The outputs differ" if any(each.differs for each in replays) else "No difference"
+
+
+def designs_of(replays: Sequence[Replay]) -> str:
+    return " + ".join(", ".join(each.setup.designs) for each in replays)
+
+
+def failures_of(replays: Sequence[Replay]) -> list[str]:
+    return [
+        f"The replayed loop {each.setup.config.name} went to failsafe {each.failure}"
+        for each in replays
+        if each.failure
+    ]
+
+
+def write_replay_report(replays: Sequence[Replay], source: Path, path: Path) -> None:
+    trends = [
+        page.section(
+            f"Trends of {each.setup.config.name}" if len(replays) > 1 else "Trends",
+            page.plot(_trends(each).figure()),
+        )
+        for each in replays
+    ]
+    table = page.table(DIFFERENCE_HEADER, difference_rows(replays), "numbers")
+    page.write_page(
+        path,
+        f"Replay of {source.name} through {designs_of(replays)}",
+        f"{verdict_of(replays)}; {sum(each.compared for each in replays):,} samples compared.",
+        [*trends, page.section("Outputs", table, *map(page.note, failures_of(replays)))],
+    )
+
+
+def _trends(replayed: Replay) -> Trends:
     setup, trace = replayed.setup, replayed.trace
     # Plant time restarts with the plant. On the plot, each run follows the one before.
     steps_s = np.diff(trace[TIME], prepend=trace[TIME][0])
@@ -158,13 +188,4 @@ def write_replay_report(replayed: Replay, source: Path, path: Path) -> None:
         for name in trace.signals(group):
             trends.line(name, time_s, trace[f"{group}.{name}"], pen, held=group != "pv")
     trends.modes("recorded mode", time_s, trace["mode"], end_s)
-    findings = [page.table(DIFFERENCE_HEADER, difference_rows(replayed), "numbers")]
-    if replayed.failure:
-        findings.append(page.note(f"The replayed loop went to failsafe {replayed.failure}"))
-    verdict = "The outputs differ" if replayed.differs else "No difference"
-    page.write_page(
-        path,
-        f"Replay of {source.name} through {replayed.designs}",
-        f"{verdict}; {replayed.compared:,} samples compared.",
-        [page.section("Trends", page.plot(trends.figure())), page.section("Outputs", *findings)],
-    )
+    return trends

@@ -91,8 +91,10 @@ def draw_modes(trends: Trends, runs: Mapping[str, Result]) -> None:
 
 
 def draw_setpoints(trends: Trends, result: Result) -> None:
-    for name in result.controlled:
-        trends.line(name, result.trace["time_s"], result.trace[f"sp.{name}"], SETPOINT, held=True)
+    trace = result.trace
+    for column in trace.signals("sp"):
+        if (name := column.partition(".")[0]) in result.controlled:
+            trends.line(name, trace["time_s"], trace[f"sp.{column}"], SETPOINT, held=True)
 
 
 def plant_columns(result: Result) -> list[str]:
@@ -135,8 +137,9 @@ def _single_trends(result: Result) -> Html:
     trace = result.trace
     trends = empty_trends(result, [name for name in trace.signals("est") if name in result.signals])
     for group, pen in _PENS.items():
-        for name in filter(trends.shows, trace.signals(group)):
-            trends.line(name, trace["time_s"], trace[f"{group}.{name}"], pen, group in _HELD)
+        for column in trace.signals(group):  # it may end in the name of a loop
+            if trends.shows(name := column.partition(".")[0]):
+                trends.line(name, trace["time_s"], trace[f"{group}.{column}"], pen, group in _HELD)
     draw_modes(trends, {"mode": result})
     return page.section("Trends", page.plot(trends.figure()))
 

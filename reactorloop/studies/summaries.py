@@ -1,6 +1,7 @@
 """What each study prints: for people, and as JSON."""
 
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +9,14 @@ from reactorloop.bench.result import Result
 from reactorloop.bench.scenario import Scenario
 from reactorloop.studies import page
 from reactorloop.studies.compare import Comparison
-from reactorloop.studies.replay import DIFFERENCE_HEADER, Replay, difference_rows
+from reactorloop.studies.replay import (
+    DIFFERENCE_HEADER,
+    Replay,
+    designs_of,
+    difference_rows,
+    failures_of,
+    verdict_of,
+)
 from reactorloop.studies.report import figure_text
 from reactorloop.studies.robustness import DECADE, RUNS, Axis, Margin, Robustness
 from reactorloop.studies.sweep import Sweep
@@ -158,19 +166,18 @@ def of_sweep(sweep: Sweep, worst_file: Path) -> Summary:
     )
 
 
-def of_replay(replay: Replay, source: Path) -> Summary:
-    verdict = "The outputs differ" if replay.differs else "No difference"
-    samples = len(replay.trace["time_s"])
-    remarks = [f"{verdict}; {replay.compared:,} of {samples:,} samples compared."]
-    if replay.failure:
-        remarks.append(f"The replayed loop went to failsafe {replay.failure}")
+def of_replay(replays: Sequence[Replay], source: Path) -> Summary:
+    """Of one loop, or of several that ran together."""
+    samples = sum(len(each.trace["time_s"]) for each in replays)
+    compared = sum(each.compared for each in replays)
+    remarks = [f"{verdict_of(replays)}; {compared:,} of {samples:,} samples compared."]
     data = {
-        "designs": list(replay.setup.designs),
+        "designs": [name for each in replays for name in each.setup.designs],
         "samples": samples,
-        "compared": replay.compared,
-        "differs": replay.differs,
-        "failure": replay.failure,
-        "outputs": {name: difference._asdict() for name, difference in replay.differences.items()},
+        "compared": compared,
+        "differs": any(each.differs for each in replays),
+        "failure": next((each.failure for each in replays if each.failure), None),
+        "outputs": {n: d._asdict() for each in replays for n, d in each.differences.items()},
     }
-    title = f"{source} through {replay.designs}"
-    return Summary(title, DIFFERENCE_HEADER, difference_rows(replay), remarks, data)
+    title, rows = f"{source} through {designs_of(replays)}", difference_rows(replays)
+    return Summary(title, DIFFERENCE_HEADER, rows, [*remarks, *failures_of(replays)], data)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -59,7 +60,10 @@ paths = [
 def column(scenario, tmp_path, monkeypatch):
     """Write a scenario for a copy of the column, which has a second design for the bottom."""
     monkeypatch.chdir(tmp_path)
-    designs = shutil.copytree(find_rig("examples/column"), tmp_path / "rig") / "designs"
+    without_mpc = shutil.ignore_patterns("*-mpc.*")
+    designs = (
+        shutil.copytree(find_rig("examples/column"), Path("rig"), ignore=without_mpc) / "designs"
+    )
     design = json.loads((designs / "bottom-pi.json").read_text())
     design["gains"]["loops"][0]["kp"] /= 2
     (designs / "gentle.json").write_text(json.dumps(design))
@@ -129,7 +133,7 @@ def test_two_loops_on_one_input_fail_the_check_and_share_no_scenario(column):
     twin = config.read_text().split("[[loops]]")[1].replace('"top"', '"twin"')
     config.write_text(f"{config.read_text()}[[loops]]{twin}")
     assert "top and twin both drive R" in cli("check", "./rig").out
-    assert "both have the set-point xD" in cli("simulate", column('loops = ["top", "twin"]')).err
+    assert "both drive R" in cli("simulate", column('loops = ["top", "twin"]')).err
 
 
 def test_a_loop_has_its_own_inputs_and_designs(column):
@@ -138,7 +142,7 @@ def test_a_loop_has_its_own_inputs_and_designs(column):
 
 
 @pytest.mark.system
-def test_studies_take_several_loops_but_for_replay(column):
+def test_studies_take_several_loops(column):
     path = column(EVERYTHING.replace("900", "240").partition("expect =")[0])
     compared = json.loads(cli("compare", path, "--json", "--jobs=1", "--report=all.html").out)
     assert list(compared["designs"]) == ["top-pi + bottom-pi", "top-pi + gentle"]
@@ -147,8 +151,35 @@ def test_studies_take_several_loops_but_for_replay(column):
     rerun = reactorloop.simulate(worst["scenario"])
     assert (rerun.design, rerun.metric("iae", "xD")) == ("top-pi + gentle", worst["value"])
     rerun.trace.write_csv("run.csv")
-    for source in (["--scenario", path], ["--rig", "./rig"]):
-        assert "with `loops` cannot be replayed" in cli("replay", "run.csv", *source).err
+    replay = ["replay", "run.csv", "--json"]
+    same = json.loads(cli(*replay, "--scenario", path, "--design=gentle", "--report=r.html").out)
+    assert (same["differs"], same["samples"], list(same["outputs"])) == (False, 24 + 16, ["R", "S"])
+    other = json.loads(cli(*replay, "--scenario", path).out)["outputs"]
+    assert other["R"]["samples"] == 0 < other["S"]["samples"]
+    alone = json.loads(cli(*replay, "--rig=./rig", "--loop=bottom", "--design=gentle").out)
+    assert (alone["differs"], alone["samples"]) == (False, 16)
+
+
+@pytest.mark.system
+def test_two_loops_may_control_one_measurement(column):
+    config, design = Path("rig/controller.toml"), Path("rig/designs/bottom-pi.toml")
+    config.write_text(re.sub("xB = {.*?}", "xD = { low = 94, high = 98 }", config.read_text()))
+    design.write_text(re.sub("xB = .*]", "xD = [94, 98]", design.read_text()).replace("xB", "xD"))
+    assert cli("design", design).status == 0
+    path = column("""loops = ["top", "bottom"]
+        duration_s = 300
+        events = [
+            { at_s = 30, setpoints = { xD = 96.5 } },
+            { at_s = 60, loop = "bottom", setpoints = { xD = 97 } },
+        ]
+        expect = [{ metric = "final_error", signal = "xD", loop = "bottom", min = 0 }]""")
+    result = reactorloop.simulate(path)
+    trace, last = result.trace, result.trace["true.xD"][-1]
+    assert (set(trace["sp.xD"]), set(trace["sp.xD.bottom"])) == ({96, 96.5}, {96, 96.5, 97})
+    assert result.metrics["xD"]["final_error"] == abs(96.5 - last)
+    assert float(result.verdicts[0].measured) == pytest.approx(abs(97 - last), rel=1e-5)
+    trace.write_csv("run.csv")
+    assert cli("replay", "run.csv", "--scenario", path).status == 0
 
 
 def test_a_certificate_says_what_it_assumes_of_the_other_loops():
