@@ -26,6 +26,7 @@ PEERS = {
     "scaling": (),
     "history": (),
     "memory": (),
+    "identification": (),
 }
 """Every benchmark, with the optional packages that it needs. The longest come last."""
 

@@ -50,7 +50,7 @@ class Observations:
     def bounds(self) -> Array:
         """The lowest and the highest full shape of each path."""
         experiment = self.experiment
-        lowest = [0, math.log(experiment.interval_s / 4), math.log(_DAMPING[0])]
+        lowest = [0, math.log(experiment.interval_s / 10), math.log(_DAMPING[0])]
         highest = [math.log(10 * experiment.duration_s), math.log(_DAMPING[1])]
         paths = [[lowest, [experiment.response_s(name) / 2, *highest]] for name in experiment.held]
         return np.array(paths).swapaxes(0, 1)
@@ -169,6 +169,10 @@ class Candidate:
     def weighted(self, guess: NoiseModel) -> "Candidate":
         """Fitted again, with the noise that its own residual shows."""
         return replace(self, whiten=Whitener(self.observations.time_s, self.noise(guess))).refined()
+
+    @cached_property
+    def unweighted(self) -> "Candidate":
+        return replace(self, whiten=None).refined()
 
     @cached_property
     def covariance(self) -> Array:

@@ -129,13 +129,25 @@ class PathEstimate:
 def fitted_path(winner: Candidate, candidates: Sequence[Candidate], path: int) -> FittedPath:
     """Its intervals also cover the candidates that fit nearly as well."""
     best = PathEstimate(winner, path)
+    # Noise hides an integrator's lag in its dead time, so the lag stays a rival at any price.
+    margin = _RIVAL_SCORE if best.structure.lags else math.inf
     alike = [
         PathEstimate(candidate, path)
         for candidate in candidates
-        if candidate.score < winner.score + _RIVAL_SCORE
+        if candidate.score < winner.score + margin
         and candidate.structure.integrating == winner.structure.integrating
     ]
     each = [best.intervals(), *(rival.intervals() for rival in alike if rival.doubt < _RIVAL_DOUBT)]
+    intervals = {
+        name: (min(one[name][0] for one in each), max(one[name][1] for one in each))
+        for name in each[0]
+    }
+    # The weights take a structure's misfit for slow noise. How far they move the gain shows it.
+    mirrored = 2 * PathEstimate(winner.unweighted, path).gain - best.gain
+    intervals["gain"] = (min(*intervals["gain"], mirrored), max(*intervals["gain"], mirrored))
+    if not best.structure.lags:
+        hidden_s = min(intervals["time_constant_s"][1], intervals["delay_s"][1])
+        intervals["time_constant_s"] = (0.0, hidden_s)
     return FittedPath(
         input=list(winner.observations.experiment.inputs)[path],
         structure=best.structure,
@@ -145,9 +157,6 @@ def fitted_path(winner: Candidate, candidates: Sequence[Candidate], path: int) -
         damping=math.exp(best.shape[2]) if best.structure.lags == 2 else None,
         lead_s=best.lead_s,
         denominator=best.structure.denominator(best.shape),
-        intervals={
-            name: (min(one[name][0] for one in each), max(one[name][1] for one in each))
-            for name in each[0]
-        },
+        intervals=intervals,
         uncertainty=best.uncertainty(),
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,6 +14,7 @@ from reactor_core.errors import BadInputError, CheckFailedError, require_known
 from reactor_core.numerics import Array
 
 _FEWEST_ROWS = 20
+_RATES_KEPT = 8
 _SPIKE_WINDOW = 7
 _SPIKE_SIGMAS = 8
 
@@ -25,6 +26,7 @@ class UnusableDataError(CheckFailedError):
 
     def __init__(self, reason: str, remedy: str) -> None:
         super().__init__(f"{reason}; {remedy}")
+        self.reason = reason
 
 
 class HeldInput:
@@ -36,6 +38,8 @@ class HeldInput:
         self.times_s = np.concatenate([time_s[:1], time_s[changes]])
         self._levels = np.concatenate([[0.0], values[changes] - before])
         self._durations_s = np.diff(self.times_s)
+        self._areas = np.concatenate([[0.0], np.cumsum(self._levels[:-1] * self._durations_s)])
+        self._offsets = lru_cache(_RATES_KEPT)(self._lag_offsets)
 
     @property
     def moves(self) -> int:
@@ -46,19 +50,22 @@ class HeldInput:
 
     def integral(self, time_s: Array) -> Array:
         change, since_s = self._last_change(time_s)
-        areas = np.concatenate([[0.0], np.cumsum(self._levels[:-1] * self._durations_s)])
-        return np.asarray(areas[change] + self._levels[change] * since_s)
+        return np.asarray(self._areas[change] + self._levels[change] * since_s)
 
     def lagged(self, time_s: Array, rate: complex) -> Inexact:
         """The exact response of `1 / (s / rate + 1)`, at any times."""
+        change, since_s = self._last_change(time_s)
+        offsets = self._offsets(rate)[change]
+        return np.asarray(self._levels[change] + offsets * np.exp(-rate * since_s))
+
+    def _lag_offsets(self, rate: complex) -> Inexact:
+        """How far the lag is from the input, just after each change."""
         decay = np.exp(-rate * self._durations_s)
         # x[j+1] = decay x[j] + (1 - decay) u[j] is one bidiagonal system.
         bands = np.stack([np.ones_like(decay), np.append(-decay[1:], 0)])
         solve = ztbtrs if np.iscomplexobj(bands) else dtbtrs
         states, _ = solve(bands, (1 - decay) * self._levels[:-1], uplo="L", diag="U")
-        offsets = np.append(0, states) - self._levels
-        change, since_s = self._last_change(time_s)
-        return np.asarray(self._levels[change] + offsets[change] * np.exp(-rate * since_s))
+        return np.asarray(np.append(0, states) - self._levels)
 
     def _last_change(self, time_s: Array) -> tuple[NDArray[np.intp], Array]:
         time_s = np.maximum(time_s, self.times_s[0])
@@ -80,6 +87,11 @@ class Experiment:
         require_known("input", self.inputs_before, self.inputs)
         if not (np.isfinite(self.time_s).all() and (np.diff(self.time_s) > 0).all()):
             raise BadInputError("the time must rise from row to row")
+        for name, values in [*self.inputs.items(), ("the output", self.output)]:
+            if not np.isfinite(values).any():
+                raise UnusableDataError(
+                    f"{name} has no good value", "check that its column holds numbers"
+                )
         if (rows := int(self.known.sum())) < _FEWEST_ROWS:
             raise UnusableDataError(
                 f"only {rows} rows have a value for the output and every input",

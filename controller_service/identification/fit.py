@@ -83,7 +83,7 @@ def fit_model(
 
 def _choose(candidates: list[Candidate]) -> Candidate:
     """The best, unless its lag outlasts the record and an integrator does nearly as well."""
-    best = candidates[0]
+    best = _with_a_credible_start(candidates)
     experiment = best.observations.experiment
     if any(
         best.structure.time_constant_s(shape) > experiment.response_s(name)
@@ -93,3 +93,16 @@ def _choose(candidates: list[Candidate]) -> Candidate:
             if candidate.structure.integrating and candidate.score < best.score + _INTEGRATOR_SCORE:
                 return candidate
     return best
+
+
+def _with_a_credible_start(candidates: list[Candidate]) -> Candidate:
+    """A start other than rest must also fit better without weights, in the same structure.
+
+    In a clean record the structure's misfit passes for slow noise, and can buy a false drift.
+    """
+    best = candidates[0]
+    alike = (each for each in candidates if each.structure is best.structure)
+    at_rest = next((each for each in alike if each.start is StartKind.REST), best)
+    if at_rest is best:
+        return best
+    return best if np.sum(best.residual() ** 2) < at_rest.unweighted.squares else at_rest

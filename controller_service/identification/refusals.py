@@ -61,8 +61,8 @@ def require_response(winner: Candidate) -> None:
         raise UnusableDataError(
             f"the response to {names} explains only {max(explained, 0):.0%} of the output's "
             f"movement, and {LEAST_EXPLAINED:.0%} is needed",
-            "check the columns, name every input that moved, or make the step larger than the "
-            "noise and the disturbances",
+            "check the columns, name every input that moved, leave out false numbers with "
+            "--bad-value, or make the step larger than the noise and the disturbances",
         )
 
 

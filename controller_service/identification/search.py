@@ -15,6 +15,10 @@ from reactor_core.numerics import Array
 _ROWS_SEARCHED = 4000
 _DELAYS, _LAGS = 13, 6
 _MINIMA_FOLLOWED = 3
+_HOPELESS = 50
+"""Times the least sum of squares: no model of the noise makes up for that."""
+_CLOSE_SCORE = 35
+"""About the price of three parameters, which may earn it once all rows count."""
 
 
 def fit_candidates(
@@ -47,11 +51,18 @@ def fit_candidates(
         )
         yield from (Candidate(rows, structure, start, shape) for shape in shapes)
 
-    found = [replace(unweighted(*kind), observations=observations) for kind in wanted]
-    if len(rows.time_s) < len(observations.time_s):
-        found = [candidate.refined() for candidate in found]
-    noise = _best(found).noise()
-    return sorted((candidate.weighted(noise) for candidate in found), key=attrgetter("score"))
+    found = [unweighted(*kind) for kind in wanted]
+    hopeless = _HOPELESS * _best(found).squares
+    ranked = _weighted([candidate for candidate in found if candidate.squares < hopeless])
+    if len(rows.time_s) == len(observations.time_s):
+        return ranked
+    close = [each for each in ranked if each.score < ranked[0].score + _CLOSE_SCORE]
+    return _weighted([replace(each, observations=observations, whiten=None) for each in close])
+
+
+def _weighted(candidates: list[Candidate]) -> list[Candidate]:
+    noise = _best(candidates).noise()
+    return sorted((candidate.weighted(noise) for candidate in candidates), key=attrgetter("score"))
 
 
 def _best(candidates: Iterable[Candidate]) -> Candidate:

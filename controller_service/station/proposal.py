@@ -22,6 +22,7 @@ from reactor_core.models.transfer.schema import TransferPath
 LEGS_TO_FIT = range(4, MOST_LEGS + 1, 2)
 _UNCERTAINTY = 0.1
 _POINTS_SHOWN = 1000
+_REMEDY = "raise the amplitude, the band or the leg limit, or wait for a quieter time"
 
 
 class AutotuneRequest(RelayTest, defer_build=False):
@@ -91,12 +92,15 @@ class PidPlace(NamedTuple):
 def fit_relay(rows: Sequence[RelayRow], test: RelayTest) -> ModelFit:
     """Raises `UnusableDataError` until the record fixes the response where a loop crosses over."""
     time_s, output, measurement = np.reshape(rows, (-1, 3)).T
-    experiment = Experiment(time_s, {test.output: output}, measurement)
-    fit = fit_model(experiment, start=StartKind.REST, steady_gain=False)
+    try:
+        experiment = Experiment(time_s, {test.output: output}, measurement)
+        fit = fit_model(experiment, start=StartKind.REST, steady_gain=False)
+    except UnusableDataError as error:  # its remedy is for someone who has brought a file
+        raise UnusableDataError(error.reason, _REMEDY) from None
     if not (uncertainty := fit.paths[0].uncertainty) < _UNCERTAINTY:
         raise UnusableDataError(
             f"the model is uncertain by {uncertainty:.0%}, and {_UNCERTAINTY:.0%} is the limit",
-            "raise the amplitude and the band, or wait for a quieter time",
+            _REMEDY,
         )
     return fit
 

@@ -24,8 +24,8 @@ _LINES_BEFORE_HEADER = 100
 _UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _POSITION = re.compile(r"[1-9]\d?")
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[.,]?([eE][-+]?\d+)?")
-_TIME = re.compile(r"\d[-:/.]\d")
-_TITLE_AND_UNIT = re.compile(r"#?\s*(.*?)\s*(?:[(\[]([^(\[]*)[)\]])?", re.DOTALL)
+DATE_OR_CLOCK = re.compile(r"\d:\d\d|\b\d+([-/.])(\d\d?|[A-Za-z]{3})\1\d+\b|\d{8}T\d")
+_TITLE_AND_UNIT = re.compile(r"#?(.*?)(?:[(\[]([^(\[]*)[)\]])?", re.DOTALL)
 
 
 class Title(NamedTuple):
@@ -37,7 +37,7 @@ class Title(NamedTuple):
     @classmethod
     def of(cls, text: str) -> "Title":
         parts = _TITLE_AND_UNIT.fullmatch(text)
-        return cls(parts[1], parts[2] or "") if parts else cls(text, "")
+        return cls(parts[1].strip(), parts[2] or "") if parts else cls(text, "")
 
 
 class Sheet:
@@ -59,7 +59,7 @@ class Sheet:
         self.units = [Title.of(title).unit for title in self.header]
         for text in head[self.line :]:  # rows of units or remarks, the units last
             cells = self._split(text)
-            if any(_NUMBER.fullmatch(cell) or _TIME.search(cell) for cell in cells):
+            if _has_data(cells):
                 break
             for column, cell in enumerate(cells[: len(self.units)]):
                 self.units[column] = cell.strip("[]()") or self.units[column]
@@ -93,7 +93,7 @@ class Sheet:
                 top = index
                 while top and len(rows[top - 1]) == len(cells):
                     top -= 1
-                if not any(_NUMBER.fullmatch(cell) or _TIME.search(cell) for cell in rows[top]):
+                if not _has_data(rows[top]):
                     return rows[top], top + 1
                 width = max(map(len, rows[top:]))
                 return [str(number + 1) for number in range(width)], top
@@ -105,13 +105,17 @@ class Sheet:
                 self._delimiter = _sniff_delimiter(head[index : index + _LINES_SNIFFED])
                 yield index, self._split(line)
 
-    def column(self, name: str) -> int | None:
-        """Letter case and units decide only between columns that differ in nothing else."""
-        if _POSITION.fullmatch(name):
+    def column(self, name: str, *, as_typed: bool = False) -> int | None:
+        """Letter case decides only between columns that differ in nothing else.
+
+        A name `as_typed` by a user may be a position, or leave out the title's unit.
+        """
+        if as_typed and _POSITION.fullmatch(name):
             return int(name) - 1 if int(name) <= len(self.header) else None
         found = [index for index, title in enumerate(self.header) if title.lower() == name.lower()]
-        bare = [Title.of(title).name.lower() for title in self.header]
-        found = found or [index for index, title in enumerate(bare) if title == name.lower()]
+        if as_typed and not found:
+            bare = [Title.of(title).name.lower() for title in self.header]
+            found = [index for index, title in enumerate(bare) if title == name.lower()]
         if len(found) > 1:
             found = [index for index in found if self.header[index] == name] or found
         if len(found) > 1:
@@ -198,6 +202,10 @@ def _read_lines(file: TextIO) -> Iterator[str]:
 def _sniff_delimiter(lines: list[str]) -> str:
     dialect = clevercsv.Detector().detect("".join(lines).translate(_NOT_SNIFFED), _DELIMITERS)
     return (dialect and dialect.delimiter) or ","
+
+
+def _has_data(cells: list[str]) -> bool:
+    return any(_NUMBER.fullmatch(cell) or DATE_OR_CLOCK.search(cell) for cell in cells)
 
 
 def _trimmed(cells: list[str]) -> list[str]:

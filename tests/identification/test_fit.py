@@ -42,6 +42,31 @@ def test_data_without_noise_give_the_exact_model(structure, numerator, denominat
     assert path.denominator == pytest.approx(denominator, rel=1e-3)
 
 
+@pytest.mark.reference
+def test_the_misfit_of_a_clean_record_is_not_taken_for_drift():
+    output = respond([1], [10_000, 4000, 600, 40, 1], 0, TIME_S, STEP)
+    fit = fit_model(Experiment(TIME_S, {"u": STEP}, output))
+    assert (fit.start, holds(fit.paths[0], gain=1)) == ("rest", True)
+
+
+@pytest.mark.reference
+@pytest.mark.parametrize(
+    ("start", "unforced"), [("drift", 0.02 * TIME_S), ("free", 9 * np.exp(-TIME_S / 30))]
+)
+def test_a_start_that_is_not_at_rest_is_found(start, unforced):
+    fit = fit_model(Experiment(TIME_S, {"u": STEP}, step_test() + unforced))
+    assert (fit.start, holds(fit.paths[0], gain=2, delay_s=7.3)) == (start, True)
+
+
+@pytest.mark.reference
+def test_a_drift_is_not_given_up_for_another_structure_that_mimics_it():
+    pulse = np.where((TIME_S >= 5) & (TIME_S < 200), 1.0, 0.0)
+    wander = 0.004 * np.random.default_rng(1).normal(size=len(TIME_S)).cumsum()
+    output = respond([1], [60, 1], 4, TIME_S, pulse) + TIME_S / 800 + wander
+    (path,) = fit_model(Experiment(TIME_S, {"u": pulse}, output)).paths
+    assert holds(path, gain=1, time_constant_s=60)
+
+
 def test_each_of_two_inputs_gets_its_own_path():
     load = np.where((TIME_S > 120) & (TIME_S < 200), 1.0, 0.0)
     output = step_test(0.05) + respond([-5], [10, 1], 15, TIME_S, load)
@@ -63,6 +88,7 @@ def test_a_step_before_the_first_row_needs_the_earlier_value():
         (300, {"u": -3 * NOISE}, NOISE, "only answers the output"),
         (300, {"u": STEP}, NOISE, "explains only"),
         (300, {"u": STEP}, 0 * NOISE, "output never moves"),
+        (300, {"u": np.nan * STEP}, NOISE, "u has no good value"),
         (70, {"u": STEP}, step_test(), "too short"),
         (300, {"u": STEP, "twin": 2 * STEP}, step_test(), "too uncertain|too short"),
         (10, {"u": STEP}, step_test(), "only 10 rows"),

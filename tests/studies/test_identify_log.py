@@ -38,7 +38,7 @@ SAVED = {
     "repeated-time": ("t,u,y\n0,1,1.5\n60,1,9\n60,2,2\n180,2,1250\n", {}),
     "thousands": (THOUSANDS, {"decimal": ","}),
     "no-header": (table(SECONDS, "Exported today"), {"names": ("2", "3")}),
-    "header-and-positions": (table(SECONDS, "Trend\nt;u;y\ns;%;K"), {"names": ("2", "3")}),
+    "header-and-positions": (table(SECONDS, "Trend\nt;320.002-FV;y\ns;%;K"), {"names": ("2", "3")}),
     "encoding": (
         table(SECONDS, "t;u;Füllung"),
         {"names": ("u", "Füllung"), "saved_as": "cp1252", "encoding": "windows-1252"},
@@ -60,6 +60,7 @@ UNCLEAR = [
     (table(["0", "60", "30"]), {}, "line .*turns back.*--time"),
     (table(["1.2.24"] * 3), {}, "give --time twice"),
     (table(["9:00:00", "9:0x:00", "9:02:00"]), {}, "line 3, t: '9:0x:00' is not a time"),
+    (table(["1;0", "2;5", "3;10"], "No;Time;u;y"), {}, "only counts.*--time"),
     ("u;y\n1;2\n", {}, "--interval-s"),
     (THOUSANDS, {}, "line 4.*--decimal"),
     ("t;u;y\n0;1;999\n1;2;1,001\n", {}, "--decimal"),
@@ -80,6 +81,18 @@ def test_bad_values_keep_their_place_in_a_log_without_times(tmp_path):
     log = read(tmp_path, text, interval_s=2, bad_value=[-9999])
     assert log.time_s[-1] == 10
     assert log.columns["y"].values == pytest.approx([5, NAN, NAN, NAN, NAN, 6], nan_ok=True)
+
+
+def test_a_status_beside_a_value_can_disown_it(tmp_path):
+    text = "t,u,u Status,y,Quality\n0,1,Good,5,Good\n1,0,Bad,6,Good\n2,1,Good,0,BadCommFailure\n"
+    u, y = read(tmp_path, text).columns.values()
+    assert [*u.values, *y.values] == pytest.approx([1, NAN, 1, 5, 6, NAN], nan_ok=True)
+
+
+def test_a_first_column_that_is_not_called_the_time_is_doubted(tmp_path):
+    (warning,) = read(tmp_path, table("012", ";u;y")).warnings
+    assert "is taken for seconds" in warning
+    assert not read(tmp_path, table("012", "Elapsed [s];u;y")).warnings
 
 
 def test_a_history_gives_plant_time_good_readings_and_the_input_that_acted(tmp_path):

@@ -16,17 +16,18 @@ from reactor_core.numerics import Array
 from reactor_core.signals import Quality
 from reactorloop.studies.identify import time_column
 from reactorloop.studies.recording import IS_SAMPLE, TIME
-from reactorloop.studies.spreadsheet import Sheet, Title, open_sheet
+from reactorloop.studies.spreadsheet import DATE_OR_CLOCK, Sheet, Title, open_sheet
 
 MAX_ROWS = 1_000_000
 _LARGEST = 1e30
 """Historians write values beyond it for bad ones."""
 _BEGINS_AS_NUMBER = re.compile(r"[-+−]?[.,]?\d")
-_DATE_OR_CLOCK = re.compile(r"\d:\d|\d[-/.]\w+[-/.]\d|\d{8}T\d")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_TIME_TITLE = re.compile(r"time|^\W*t\b", re.IGNORECASE)
 _TIME_REMEDY = "name the time column with --time, or give the time between rows with --interval-s"
 _MOST_REPEATED_TIMES = 0.25
-_NOT_GOOD = {quality.value for quality in Quality if quality is not Quality.GOOD}
+_STATUS_TITLE = re.compile(r"quality|status", re.IGNORECASE)
+_NOT_GOOD = tuple(quality.value for quality in Quality if quality is not Quality.GOOD)
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class _Reader:
         self._warnings: list[str] = []
 
     def _find(self, name: str) -> int:
-        if (column := self._sheet.column(name)) is None:
+        if (column := self._sheet.column(name, as_typed=True)) is None:
             raise BadInputError(unknown_name("column", name, self._sheet.header))
         return column
 
@@ -152,8 +153,8 @@ class _Reader:
         """A word in place of a number, such as `I/O Timeout`, is a bad value."""
         values = []
         for column in self._wanted.values():
-            is_good = _BEGINS_AS_NUMBER.match(row[column]) and all(
-                row[witness].lower() not in bad for witness, bad in self._witnesses[column]
+            is_good = _BEGINS_AS_NUMBER.match(row[column]) and not any(
+                row[witness].lower().startswith(bad) for witness, bad in self._witnesses[column]
             )
             value = self._sheet.number(row, column) if is_good else math.nan
             is_bad = abs(value) > _LARGEST or value in self._form.bad_value
@@ -161,14 +162,16 @@ class _Reader:
         return values
 
     @cached_property
-    def _witnesses(self) -> dict[int, list[tuple[int, set[str]]]]:
-        """For each column, the cells with which our own files disown its value."""
-        witnesses = {}
+    def _witnesses(self) -> dict[int, list[tuple[int, tuple[str, ...]]]]:
+        """For each column, the cells that disown its value: our own, or a status to its right."""
+        header, witnesses = self._sheet.header, {}
         for column in self._wanted.values():
-            kind, _, signal = self._sheet.header[column].partition(".")
-            named = {f"quality.{signal}": _NOT_GOOD, IS_SAMPLE: {"0"}}
+            kind, _, signal = header[column].partition(".")
+            named = {f"quality.{signal}": _NOT_GOOD, IS_SAMPLE: ("0",)} if kind == "pv" else {}
             found = {self._sheet.column(name): bad for name, bad in named.items()}
-            witnesses[column] = [(k, v) for k, v in found.items() if k is not None and kind == "pv"]
+            if any(map(_STATUS_TITLE.search, header[column + 1 : column + 2])):
+                found[column + 1] = _NOT_GOOD
+            witnesses[column] = [(k, bad) for k, bad in found.items() if k is not None]
         return witnesses
 
     def _check_commas(self, rows: list[list[str]]) -> None:
@@ -178,7 +181,7 @@ class _Reader:
         columns = [
             {row[column] for row in rows if _BEGINS_AS_NUMBER.match(row[column])}
             for column in {*self._wanted.values(), *self._time}
-            if not _DATE_OR_CLOCK.search(rows[0][column])
+            if not DATE_OR_CLOCK.search(rows[0][column])
         ]
         marked = sorted(cell for cells in columns for cell in cells if "," in cell)
         if marked and all(map(_MAYBE_THOUSANDS.fullmatch, marked)):
@@ -200,17 +203,33 @@ class _Reader:
         unit_s = time_column.stated_unit_s(form.time_unit or "", sheet.units[first])
         unit_s = unit_s or time_column.stated_unit_s(sheet.header[first])
         time_s = np.full(len(rows), math.nan)
-        if _DATE_OR_CLOCK.search(texts[timed[0]]) or len(self._time) > 1:
+        if DATE_OR_CLOCK.search(texts[timed[0]]) or len(self._time) > 1:
             time_s[timed] = time_column.from_texts(
                 [texts[i] for i in timed], unit_s, form.day_first
             )
         else:
             numbers = [sheet.number(row, first) for row in self._revisit([rows[i] for i in timed])]
             time_s[timed] = time_column.from_numbers(np.array(numbers), unit_s)
+            if not (form.time or first or unit_s):
+                self._doubt_first_column(time_s[timed], rows[timed[0]][1])
+        if untimed := np.count_nonzero(has_values) - len(timed):
+            self._warnings.append(f"{untimed} of {len(rows)} rows have no time, and are left out")
         for index in timed[np.isnan(time_s[timed])][:1]:
             sheet.line, row = rows[index]
             raise sheet.refusal(row, first, f"is not a time; {_TIME_REMEDY}")
         return time_s
+
+    def _doubt_first_column(self, time_s: Array, row: list[str]) -> None:
+        """Any numbers that rise, such as those of the rows, would pass for seconds."""
+        first, *others = self._sheet.header
+        if _TIME_TITLE.search(first):
+            return
+        named = any(map(_TIME_TITLE.search, others)) or any(map(DATE_OR_CLOCK.search, row))
+        if named and (np.abs(np.diff(time_s)) == 1).all():
+            raise BadInputError(f"its first column, {quote(first)}, only counts; {_TIME_REMEDY}")
+        self._warnings.append(
+            f"the first column, {quote(first)}, is taken for seconds; else {_TIME_REMEDY}"
+        )
 
     def _in_order(self, time_s: Array, lines: list[int]) -> NDArray[np.intp]:
         """The rows that have a time, oldest first. Of those with the same time, the last."""

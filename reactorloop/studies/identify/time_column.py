@@ -12,6 +12,8 @@ from reactor_core.errors import BadInputError, quote
 from reactor_core.numerics import Array
 
 _UNITS_S = {
+    "ns": 1e-9,
+    **dict.fromkeys(["us", "µs", "μs"], 1e-6),
     **dict.fromkeys(["ms", "msec", "millis", "milliseconds"], 1e-3),
     **dict.fromkeys(["s", "sec", "secs", "seconds"], 1.0),
     **dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0),
@@ -29,7 +31,7 @@ _UNIT_REMEDY = "say which with --time-unit"
 
 def stated_unit_s(*titles: str) -> float | None:
     """The unit that a title ends in, as in `time_min` or `Elapsed [h]`."""
-    words = [word for title in titles for word in re.findall("[a-z]+", title.lower())[-1:]]
+    words = [word for title in titles for word in re.findall(r"[^\W\d_]+", title.lower())[-1:]]
     return next((_UNITS_S[word] for word in words if word in _UNITS_S), None)
 
 
