@@ -15,7 +15,16 @@ MAX_SNAPSHOT_BYTES = 3 * 2**20
 
 # The snapshot brings its own values of the first; the second stay as the rig has them now.
 _RESTORED_KEYS = {"parameters", "start", "seed", "noise"}
-_RIGS_KEYS = {"format", "description", "model", "speed", "safe_inputs", "watchdog_s", "trips"}
+_RIGS_KEYS = {
+    "format",
+    "description",
+    "model",
+    "speed",
+    "safe_inputs",
+    "watchdog_s",
+    "modbus_feeds_watchdog",
+    "trips",
+}
 
 
 class SavedRun(Schema):

@@ -61,6 +61,24 @@ def test_any_plant_goes_on_with_its_hidden_state(rig):
     assert_goes_on_alike(live, setup, step_s=0.7)
 
 
+def test_a_transfer_plant_goes_on_with_all_that_is_on_its_way():
+    setup = load_plant(FIXTURE / "rig")
+    live = paused(setup)
+    live.restore((FIXTURE / "snapshot.json").read_text())  # two faults, a ramp and dead times
+    live.process.inject(Fault(signal="T", kind="delay", delay_s=1.3))
+    live.process.set_parameters({"power_T_delay_s": 6.0}, ramp_s=9)
+    drive(live, 5, step_s=0.7)
+    assert_goes_on_alike(live, setup, step_s=0.7)
+
+
+def test_the_rigs_protection_and_pace_are_no_part_of_the_model():
+    saved = paused(tank_setup()).save()
+    trips = [{"signal": "level", "above": 90}]
+    live = paused(tank_setup(speed=7, watchdog_s=3, modbus_feeds_watchdog=True, trips=trips))
+    live.restore(saved)
+    assert live.process.watchdog.timeout_s == 3
+
+
 def test_an_armed_watchdog_trips_when_it_would_have_but_nobody_holds_the_inputs():
     live = paused(tank_setup())
     list(live.step(3))
