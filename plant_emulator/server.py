@@ -33,12 +33,13 @@ async def serve(
     live = LiveProcess(setup, speed, paused=True)  # the time that starting takes is not the plant's
     async with AsyncExitStack() as stack:
         bound = stack.enter_context(endpoint.listen("--plant-port"))
-        modbus_bound = modbus and stack.enter_context(modbus.listen("--modbus-port"))
         opcua = await stack.enter_async_context(opcua_face(live, endpoint, bound, credentials))
         live.set_pace(paused=paused)
-        if modbus_bound:
+        if modbus:
             from plant_emulator.modbus.server import modbus_face
 
+            # Only now, or a write that a master has long given up would wait here, and then act.
+            modbus_bound = stack.enter_context(modbus.listen("--modbus-port"))
             feeds_watchdog = setup.config.modbus_feeds_watchdog
             await stack.enter_async_context(modbus_face(live, modbus_bound, feeds_watchdog))
         if on_ready:

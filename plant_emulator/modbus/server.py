@@ -45,7 +45,8 @@ async def modbus_face(
         # A PLC that has lost its cable leaves connections behind, and must get in again.
         open_ones = [each for each in masters if not each.writer.is_closing()]
         if len(open_ones) >= MAX_CONNECTIONS:
-            others = (each for each in open_ones if each is not live.process.watchdog.owner)
+            in_control = (live.process.watchdog.owner, live.last_write and live.last_write[0])
+            others = (each for each in open_ones if each not in in_control)
             min(others, key=lambda each: each.served_at).writer.transport.abort()
         master = _Master(live, registers, feeds_watchdog, writer)
         masters[master] = asyncio.create_task(master.serve(reader, turn))

@@ -197,3 +197,13 @@ def test_a_flood_displaces_only_itself(master, ports):
         flood[-1].socket.sendall(frame(struct.pack(">BHH", 4, 0, 3)) * 1000)
         assert master.write(0, 0) == 0
         assert stack.enter_context(Master(ports[1])).read(1, 1) == [0]
+
+
+def test_a_flood_of_requests_does_not_displace_a_master_that_feeds_no_watchdog(background):
+    modbus = Endpoint(LOOPBACK, free_port())
+    with background.serving(tank_setup(), paused=True, modbus=modbus), ExitStack() as stack:
+        master = stack.enter_context(Master(modbus.port))
+        master.write(0, 0)
+        for _ in range(40):
+            stack.enter_context(Master(modbus.port)).read(0, 1)
+        assert master.write(0, 1) == 0
