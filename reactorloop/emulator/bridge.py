@@ -159,12 +159,14 @@ class _Bridge:
         self._plc = _Side(
             "PLC",
             link_opener(tags.plc_url, "bridge", tags.timeout_wall_s),
-            [*map(tags.address, tags.inputs.values())],
+            [*map(tags.address, tags.read_tags())],
             tags.demands(measurements),
         )
         self._shown_valid: dict[str, bool] = {}
         """By measurement, as far as we know what the PLC has."""
         self._bad_inputs = _Trouble("The PLC's outputs are good again")
+        self._count: float | None = None
+        self._counted_at = -math.inf
         self._timing = _Timing()
 
     async def run(self, stopping: asyncio.Future[Any]) -> None:
@@ -238,7 +240,7 @@ class _Bridge:
         """All inputs with the heartbeat, or nothing, and then the emulator's watchdog acts."""
         if (raws := await self._plc.read()) is None:
             return False
-        values, troubles = {}, []
+        values, troubles = {}, [] if self._is_running(raws) else ["its counter is not seen to move"]
         for name, tag in self._tags.inputs.items():
             raw, signal = raws[self._tags.address(tag)], self._inputs[name]
             if (number := _number(raw)) is None:
@@ -253,6 +255,17 @@ class _Bridge:
         self._bad_inputs.note(reasons and f"The PLC's outputs are not passed on: {reasons}")
         heartbeat = {_on_plant(ids.HEARTBEAT): answered.time_s}
         return not troubles and await self._plant.write(values | heartbeat)
+
+    def _is_running(self, raws: Mapping[Address, RawValue]) -> bool:
+        """The PLC's program, as far as we can tell. A counter must first be seen to change."""
+        if self._tags.counter is None:
+            return True
+        now, count = time.monotonic(), _number(raws[self._tags.address(self._tags.counter)])
+        if count is not None:
+            if self._count not in (None, count):
+                self._counted_at = now
+            self._count = count
+        return now - self._counted_at <= self._tags.stale_after_wall_s
 
 
 class _Timing:

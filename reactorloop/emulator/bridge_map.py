@@ -6,9 +6,9 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from reactor_core.errors import located, require_known
-from reactor_core.files import FormatVersion, Number
-from reactor_core.link import FLAG, Address, Demands
+from reactor_core.errors import BadInputError, located, require_known
+from reactor_core.files import FormatVersion, Number, Positive
+from reactor_core.link import FLAG, Address, Demands, misfit
 from reactor_core.link.tags import ServerTags, Tag
 from reactor_core.signals import Signal
 from reactor_core.system.network import check_link_url
@@ -34,13 +34,16 @@ class BridgeMap(ServerTags):
     inputs: dict[str, Tag] = Field(default_factory=dict)
     heartbeat: Tag | None = None
     """Gets the plant's time, by which the PLC can tell that the bridge is gone."""
+    counter: Tag | None = None
+    """Changes while the PLC's program runs. Its server may well answer while it does not."""
+    stale_after_wall_s: Positive = 1.0
 
     @property
     def flags(self) -> dict[str, Tag]:
         return {name: tag.valid for name, tag in self.measurements.items() if tag.valid}
 
     def read_tags(self) -> list[Tag]:
-        return list(self.inputs.values())
+        return [*self.inputs.values(), *filter(None, [self.counter])]
 
     def written_tags(self) -> list[Tag]:
         signals = [*self.measurements.values(), *self.setpoints.values()]
@@ -52,11 +55,11 @@ class BridgeMap(ServerTags):
             raise ValueError("a bridge needs `measurements`, `inputs` or both")
         self.require_protocol_of(self.plc_url)
         written = {cell for tag in self.written_tags() for cell in self.address(tag).cells}
-        for name, tag in self.inputs.items():
+        for tag in self.read_tags():
             if written.intersection(self.address(tag).cells):
                 raise ValueError(
-                    f"the input {name} would be read from {self.address(tag)}, which the bridge "
-                    "itself writes"
+                    f"an input or the counter would be read from {self.address(tag)}, which the "
+                    "bridge itself writes"
                 )
         return self
 
@@ -70,6 +73,10 @@ class BridgeMap(ServerTags):
         ):
             with located(key):
                 require_known(kind, getattr(self, key), known)
+        # The file states a register's type, so no change of the PLC could mend this.
+        for address, demand in self.demands(measurements).items():
+            if (at := address.register) and demand and not all(map(at.holds, demand)):
+                raise BadInputError(f"{address}: {misfit(at.type, demand, at.holds)}")
 
     def demands(self, measurements: Mapping[str, Signal]) -> Demands:
         def ends(name: str, tag: Tag) -> tuple[float, float]:

@@ -6,6 +6,7 @@ import pytest
 from controller_service.config import LoopConfig
 from reactor_core.errors import BadInputError
 from reactor_core.files import load_toml, parse
+from reactor_core.signals import Signal
 from reactorloop.emulator.bridge_map import BridgeMap
 from tests.interop.plc import flow_loop, on_registers, write_rig
 from tests.support.cli import cli
@@ -63,6 +64,16 @@ def test_a_bridge_does_not_read_what_it_writes():
     tags = {"measurements": {"cB": "holding:0"}, "inputs": {"d": "holding:0"}}
     with pytest.raises(BadInputError, match="which the bridge itself writes"):
         parse(BridgeMap, {"plc_url": URL} | tags)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"), [({}, "give its `bad_value`"), ({"scale": 1e-5}, "check its scale")]
+)
+def test_a_bridge_refuses_a_register_that_is_too_small(keys, message):
+    sensor = {"register": "holding:0"} | keys
+    tags = parse(BridgeMap, {"plc_url": URL, "measurements": {"cB": sensor}})
+    with pytest.raises(BadInputError, match=f"holding:0: it is uint16 .* {message}"):
+        tags.require_signals({"cB": Signal("cB", "mol/L", 0, 5, 1)}, {})
 
 
 def test_stored_bridges_keep_their_meaning():

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 
 import pytest
 import tomli_w
@@ -32,6 +33,8 @@ def bridging(background, folder, plc, port):
         "setpoints": {"level": tag(SETPOINT)},
         "inputs": {"stirrer": tag("s=Dosing.Position", scale=0.2)},
     }
+    if plc.server == "libmodbus":
+        tags |= {"counter": tag("s=Dosing.Counter"), "stale_after_wall_s": 0.2}
     file, stop = folder / "bridge.toml", asyncio.Event()
     file.write_text(tomli_w.dumps(tags))
     bridge = background.start(run_bridge(file, f"opc.tcp://{LOOPBACK}:{port}", stop))
@@ -49,8 +52,11 @@ def test_nothing_bad_or_old_crosses_as_good(background, tmp_path, server):
     def plc_has(level, valid):
         wait_for(lambda: (plc.value(LEVEL), plc.value(VALID)) == (level, valid), (level, valid))
 
-    def watchdog_trips():
+    def stays_tripped():
+        """The step trips any watchdog, but a bridge that passes the output on clears it."""
         peer.do("Sim.Step", 11)
+        now = time.monotonic()
+        wait_for(lambda: line.faults.cut or len(plc.logged("write", LEVEL, now)) > 3, "3 periods")
         return peer.value("Watchdog.Tripped")
 
     def is_driven():
@@ -74,9 +80,11 @@ def test_nothing_bad_or_old_crosses_as_good(background, tmp_path, server):
                 plc_has(BAD, 0)
                 peer.do("Sim.ClearFaults")
                 plc_has(1200, 1)
-            for fault in (Faults(bad_read_back=True), Faults(local=True), Faults(cut=True)):
-                line.faults = fault  # local takes the output beyond the stirrer's range
-                wait_for(lambda: watchdog_trips() and watchdog_trips(), fault)
+            # `local` takes the output beyond the stirrer's range; `frozen_flow` stops the counter.
+            stopped = ["frozen_flow"] if server == "libmodbus" else []
+            for fault in ("bad_read_back", "local", "cut", *stopped):
+                line.faults = Faults(**{fault: True})
+                wait_for(stays_tripped, fault)
                 line.faults = Faults()
                 wait_for(is_driven, f"the PLC's output after {fault}")
         plc_has(BAD, 0)
