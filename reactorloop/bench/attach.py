@@ -42,9 +42,9 @@ async def check_emulator(plan: AttachPlan, url: str) -> None:
         _check_controller(plan, *await remote.values(ids.OWNER))
 
 
-def _check_controller(plan: AttachPlan, owner: str | None) -> str | None:
+def _check_controller(plan: AttachPlan, writer: str | None) -> str | None:
     """Ours never reads `Sim.Setpoints`. Returns a warning if the run may go on all the same."""
-    if not (owner or "").endswith(_OUR_CONTROLLER):
+    if not (writer or "").endswith(_OUR_CONTROLLER):
         return None
     cause = "reactorloop's own controller holds the inputs, and takes no set-points from the plant"
     if plan.moves_setpoints:
@@ -160,7 +160,10 @@ class _Run:
     def _note_troubles(self, last: Truth, truth: Truth, longest_gap_s: float) -> None:
         if truth.others[ids.RUN_ID] != last.others[ids.RUN_ID]:
             raise CheckFailedError(f"the emulator was reset during the run, at {last.time_s:g} s")
-        if warning := _check_controller(self._plan, truth.others[ids.OWNER]):
+        writer = (
+            truth.others[ids.OWNER] or truth.others[ids.LAST_WRITER]
+        )  # it may send no heartbeat
+        if warning := _check_controller(self._plan, writer):
             self.warnings.setdefault("controller", warning)
         by = f"by {truth.time_s:g} s"
         if reason := truth.others[ids.TRIP_REASON]:
