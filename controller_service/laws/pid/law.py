@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
-from operator import mul
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -147,6 +146,10 @@ class Pid(Law[PidGains, PidState]):
             }
         self._rows = self._pair_outputs()
         """For each output that is in no split range, its share of each loop's demand."""
+        self._driving = {
+            name: [loop for loop, share in zip(gains.loops, row, strict=True) if share]
+            for name, row in self._rows.items()
+        }
         require_sample_time(design, gains.max_sample_time_s)
         if (tracking_s := gains.tracking_s or dt_s) < dt_s:
             raise BadInputError(
@@ -218,36 +221,45 @@ class Pid(Law[PidGains, PidState]):
         return PidState(tuple(loops), dict.fromkeys(self._rows, 0.0), splits)
 
     def step(self, state: PidState, sample: Sample) -> tuple[PidState, Values]:
-        loops = self.gains.loops
-        stepped = [self._step_loop(*each, sample) for each in zip(loops, state.loops, strict=True)]
-        memories, terms = zip(*stepped, strict=True)
+        memories, terms = [], []
+        for index, loop in enumerate(self.gains.loops):
+            memory, own = self._step_loop(loop, state.loops[index], sample)
+            memories.append(memory)
+            terms.append(own)
         outputs, excess, splits = {}, {}, {}
         for name, row in self._rows.items():
-            mixed = _Terms(*(sum(map(mul, row, term)) for term in zip(*terms, strict=True)))
-            low, high = (sample.reachable(name, limit) for limit in self.design.outputs[name])
+            passing = change = integral = 0.0
+            for index, share in enumerate(row):
+                passing += share * terms[index].passing
+                change += share * terms[index].change
+                integral += share * terms[index].integral
+            low, high = self.design.outputs[name]
+            if sample.largest_moves:
+                low, high = sample.reachable(name, low), sample.reachable(name, high)
             outputs[name], excess[name] = self._limit_demand(
                 sample.outputs[name],
                 state.excess[name],
-                mixed,
+                (passing, change, integral),
                 (low, high),
-                [loop for loop, share in zip(loops, row, strict=True) if share],
+                self._driving[name],
                 sample,
             )
         for index, last in state.splits.items():
             splits[index], values = self._step_split(index, last, terms[index], sample)
             outputs |= values
-        ordered = {name: outputs[name] for name in self.design.outputs}
-        return PidState(memories, excess, splits), ordered
+        return PidState(tuple(memories), excess, splits), outputs
 
     def _step_loop(self, loop: PidLoop, last: _Memory, sample: Sample) -> tuple[_Memory, _Terms]:
         dt_s = self.design.sample_time_s
         elapsed_s = sample.elapsed_s or dt_s
         r, y = sample.setpoints[loop.measurement], sample.measurements[loop.measurement]
         y += (last.measurement - y) * loop.filter_s / (loop.filter_s + elapsed_s)
-        error = r - y - loop.ignored(r - y)
         # The error's change has two causes. Neither counts while it is within the deadband.
-        ignored = loop.ignored(r - last.measurement)
-        by_measurement = y - last.measurement + (loop.ignored(r - y) - ignored)
+        ignored_now = ignored = 0.0
+        if loop.deadband:
+            ignored_now, ignored = loop.ignored(r - y), loop.ignored(r - last.measurement)
+        error = r - y - ignored_now
+        by_measurement = y - last.measurement + (ignored_now - ignored)
         by_setpoint = r - last.measurement - ignored - last.error
         pole, gain = loop.derivative_filter(elapsed_s)
         derivative = pole * last.derivative - gain * by_measurement
@@ -255,8 +267,9 @@ class Pid(Law[PidGains, PidState]):
         change = passing - loop.kp * last.error - last.derivative
         change -= loop.kp * (1 - loop.setpoint_weight) * by_setpoint
         fed = []
-        for term, before in zip(loop.feedforward, last.feedforward, strict=True):
-            after, move = term.step(before, sample.measurements.get(term.measurement), elapsed_s)
+        for index, term in enumerate(loop.feedforward):
+            measured = sample.measurements.get(term.measurement)
+            after, move = term.step(last.feedforward[index], measured, elapsed_s)
             fed.append(after)
             change += move
         integral = 0.0
@@ -285,13 +298,16 @@ class Pid(Law[PidGains, PidState]):
         self,
         last: float,
         excess: float,
-        terms: _Terms,
+        terms: tuple[float, float, float],
         bounds: tuple[float, float],
         loops: Sequence[PidLoop],
         sample: Sample,
     ) -> tuple[float, float]:
         """Anti-windup: the next command within its bounds, and the demand's excess over it."""
         (low, high), (passing, change, integral) = bounds, terms
+        demand = last + change + integral
+        if not excess and low <= last <= high and low <= demand <= high:
+            return demand, 0.0
         integrates = all(loop.ti_s for loop in loops)
         if integrates and (tracking_s := self.gains.tracking_s):
             kept = max(1 - self.interval_s(sample) / tracking_s, 0)

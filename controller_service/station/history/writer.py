@@ -137,7 +137,7 @@ class HistoryWriter:
         last = self._segments.get(sample.loop)
         if last is not None and last.takes(sample, offset_us):
             return last
-        columns = tuple(dict.fromkeys([*(last.columns if last else ()), *sample.columns]))
+        columns = tuple(dict.fromkeys([*sample.columns, *(last.columns if last else ())]))
         described = (sample.loop, _short(sample.run), json.dumps(columns))
         self._database.execute(
             "INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)",
