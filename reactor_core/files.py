@@ -6,7 +6,7 @@ import re
 import secrets
 import shutil
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, TextIO, TypeVar
@@ -90,10 +90,16 @@ def parse(schema: type[SchemaT], data: object) -> SchemaT:
     try:
         return schema.model_validate(data)
     except ValidationError as error:
-        found = error.errors()
-        # A list whose entries were all refused is reported as too short as well, which misleads.
-        causes = [problem for problem in found if problem["type"] != "too_short"] or found
-        raise BadInputError("; ".join(map(describe_problem, causes[:_MOST_ERRORS_SHOWN]))) from None
+        raise BadInputError(
+            "; ".join(map(describe_problem, first_causes(error.errors())))
+        ) from None
+
+
+def first_causes(found: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """A list whose entries were all refused is reported as too short as well, which misleads."""
+    holders = {each["loc"][:depth] for each in found for depth in range(len(each["loc"]))}
+    causes = [each for each in found if each["type"] != "too_short" or each["loc"] not in holders]
+    return causes[:_MOST_ERRORS_SHOWN]
 
 
 def describe_problem(problem: Mapping[str, Any]) -> str:
@@ -109,6 +115,9 @@ def describe_problem(problem: Mapping[str, Any]) -> str:
     elif problem["type"] == "too_long":
         sizes = problem["ctx"]
         message = f"may have at most {sizes['max_length']} entries, not {sizes['actual_length']}"
+    elif problem["type"] == "too_short":
+        least, given = problem["ctx"]["min_length"], problem["ctx"]["actual_length"]
+        message = f"needs at least {least} {'entry' if least == 1 else 'entries'}, not {given}"
     elif shape := _SHAPES.get(problem["type"]):
         message = f"should be {shape}, not {quote(problem['input'])}"
     else:

@@ -177,7 +177,7 @@ def test_setting_one_of_its_set_points_ends_it_and_stops_the_others():
         ([segment(1.0, -1)], r"segments\[1\].ramp_s: should be greater"),
         ([segment(1.0, 0, 1e300)], r"segments\[1\].hold_s: should be less"),
         ([segment(1.0, band=0)], r"segments\[1\].band: should be greater than 0"),
-        ([{"to": {}}], "at least 1"),
+        ([{"to": {}}], r"^segments\[1\].to: needs at least 1 entry, not 0$"),
         ([], "at least 1"),
         ([segment(1.0)] * (MAX_SEGMENTS + 1), "at most 200 entries, not 201"),
     ],

@@ -16,12 +16,11 @@ from controller_service.station.database import StorageError
 from controller_service.station.event_log import EventLog
 from controller_service.station.history.events import ANONYMOUS, Actor
 from reactor_core.errors import BadInputError
-from reactor_core.files import describe_problem
+from reactor_core.files import describe_problem, first_causes
 
 _LOOP_IN_PATH = re.compile(r"/api/v1/loops/([^/]+)")
 
 _MEDIA_TYPE = "application/problem+json"
-_MOST_PROBLEMS_SHOWN = 5
 _LONGEST_DETAIL = 1000
 _STATUS_OF_ERROR: dict[type[Exception], int] = {
     WrongModeError: 409,
@@ -89,7 +88,7 @@ async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return await refuse(request, error.status_code, error.detail, error.headers)
     if isinstance(error, RequestValidationError):
-        detail = "; ".join(map(_describe, error.errors()[:_MOST_PROBLEMS_SHOWN]))
+        detail = "; ".join(map(_describe, first_causes(error.errors())))
         return await refuse(request, 422, detail)
     # A change that raises one of ours has been to a proxy, which has logged it.
     status = next(code for kind, code in _STATUS_OF_ERROR.items() if isinstance(error, kind))
