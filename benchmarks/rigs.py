@@ -28,7 +28,7 @@ def rig_at(period_wall_s: float, rig: str | Path = RIG) -> Iterator[LiveRig]:
 
 
 def processes(service: Service) -> dict[str, psutil.Process]:
-    """By their parts: `up`, `plant`, `controller` (the station) and `control`."""
+    """By their parts: `plant`, `control`, and the station as `controller` or `up`."""
     family = [psutil.Process(service.process.pid), *service.descendants()]
     return {_part(process.cmdline()): process for process in family}
 

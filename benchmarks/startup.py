@@ -1,57 +1,49 @@
-"""From `reactorloop up` to the first control move, against the start of a stock asyncua server.
+"""The start of `up` and of a short `simulate`, and the memory of `up`, against release 0.1.0.
 
-Both are timed from the launch of a new interpreter, in turn. The move is the history's first row
-in auto, which is stamped once the plant has answered the write.
+Each is timed from the launch of a new interpreter, in turn with the release. `up` has started when
+REST first answers. Its memory is resident memory, of all its processes, after 50 samples.
 """
 
 import statistics
 import subprocess
-import sys
 import time
-from datetime import datetime
 
 from benchmarks.figures import Figure, Target
-from benchmarks.rigs import rig_at, samples_of
-from tests.support.services import free_port
-from tests.support.waiting import wait_for
+from benchmarks.release import Python, both_versions
+from benchmarks.rigs import processes, rig_at
 
-STOCK_SERVER = """
-import asyncio, os, sys, time
-from asyncua import Server
-
-async def start():
-    server = Server()
-    await server.init()
-    server.set_endpoint(sys.argv[1])
-    await server.start()
-    print(time.time(), flush=True)
-    os._exit(0)
-
-asyncio.run(start())
-"""
+SCENARIO = "vdv-jacketed/j1"
 
 
-def stock_wall_s() -> float:
-    command = [sys.executable, "-c", STOCK_SERVER, f"opc.tcp://127.0.0.1:{free_port()}"]
-    began = time.time()
-    return float(subprocess.run(command, capture_output=True, check=True).stdout) - began
-
-
-def our_wall_s() -> tuple[float, float]:
-    """To the first move, and to the first answer over REST that shows it."""
+def measure(python: Python) -> tuple[float, float, float]:
+    program, began = (*python, "-m", "reactorloop"), time.monotonic()
+    subprocess.run([*program, "simulate", SCENARIO], capture_output=True, check=True)
+    simulate_s = time.monotonic() - began
     with rig_at(0.06) as rig:
-        began = time.time()
-        rig.up()
-        answered = time.time()
-        first, *_ = wait_for(lambda: samples_of(rig, {}), "the first sample in the history")
-    return datetime.fromisoformat(first["utc"]).timestamp() - began, answered - began
+        rig.program, began = program, time.monotonic()
+        service = rig.start("up")
+        service.wait_for_port(rig.http_port)
+        rig.state()
+        up_s = time.monotonic() - began
+        rig.wait_for_samples(50)
+        resident = sum(process.memory_info().rss for process in processes(service).values())
+    return simulate_s, up_s, resident / 1e6
 
 
 def run(quick: bool) -> list[Figure]:
-    rounds = [(stock_wall_s(), *our_wall_s()) for _ in range(1 if quick else 5)]
-    stock, move, answer = map(statistics.median, zip(*rounds, strict=True))
-    absolute = f"{move:.2f} s, stock server {stock:.2f} s"
+    with both_versions() as versions:
+        rounds = [[*map(measure, versions)] for _ in range(1 if quick else 7)]
+    ours, release = (
+        [*map(statistics.median, zip(*each, strict=True))] for each in zip(*rounds, strict=True)
+    )
+    rows = (
+        (f"simulate {SCENARIO}", 0.65, "s"),
+        ("up, to the first answer over REST", 0.75, "s"),
+        ("memory of up", 0.8, "MB"),
+    )
     return [
-        Figure("time to the first move", move / stock, "×", Target("≤", 2), absolute),
-        Figure("time until REST shows it", answer / stock, "×", None, f"{answer:.2f} s"),
+        Figure(
+            what, new / old, "×", Target("≤", bound), f"{new:.3g} {unit}, release {old:.3g} {unit}"
+        )
+        for (what, bound, unit), new, old in zip(rows, ours, release, strict=True)
     ]

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import expm
-from scipy.sparse.csgraph import connected_components
 
 from controller_service.design import DesignHeader
 from controller_service.law import COVERED_DELAY, Findings
@@ -61,8 +60,16 @@ class Discrete(NamedTuple):
 def hold_equivalent(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     """The matrices of `dx/dt = A x + B u` from sample to sample, with `u` held."""
     n, m = B.shape
-    transition = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+    transition = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
     return transition[:n, :n], transition[:n, n:]
+
+
+def independent_parts(A: Array) -> Indices:
+    """For each state, the number of the group of states that act on one another."""
+    coupled = (A != 0) | (A.T != 0) | np.eye(len(A), dtype=np.bool_)
+    if coupled.all(axis=0).any():  # as in most reactors, which then need no more of scipy
+        return np.zeros(len(A), dtype=np.intp)
+    return scipy.sparse.csgraph.connected_components(coupled, directed=False)[1].astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -94,8 +101,8 @@ class SampledPlant:
 
         add(np.arange(len(C)), direct := np.flatnonzero(D.any(axis=0)), D[:, direct])
         # Paths have states of their own, and many small systems are solved faster than one large.
-        count, labels = connected_components(A != 0, directed=False)
-        for states in (np.flatnonzero(labels == label) for label in range(count)):
+        labels = independent_parts(A)
+        for states in (np.flatnonzero(labels == label) for label in set(labels.tolist())):
             b, c = B[states], C[:, states]
             rows, taps = np.flatnonzero(c.any(axis=1)), np.flatnonzero(b.any(axis=0))
             part = Discrete(A[np.ix_(states, states)], b[:, taps], c[rows], np.zeros(()))
@@ -145,7 +152,7 @@ def sample_linearization(
     parts_s = delays_s - whole * sample_time_s
     Ad, Bd = hold_equivalent(A, B, sample_time_s / linear.time_unit_s)
     newer = Bd.copy()
-    _, labels = connected_components(A != 0, directed=False)
+    labels = independent_parts(A)
     for j in np.flatnonzero(parts_s > TIME_TOLERANCE_S):
         states = np.flatnonzero(np.isin(labels, labels[B[:, j] != 0]))
         dt = (sample_time_s - parts_s[j]) / linear.time_unit_s
@@ -169,7 +176,7 @@ def sample_with_delays(
     rows = [measurement_index(plant, name) for name in measured]
     A, B, C = linear.A, linear.B, linear.C[rows]
     # A part that is neither driven nor measured, such as another loop's tank, is not in the loop.
-    _, labels = connected_components(A != 0, directed=False)
+    labels = independent_parts(A)
     kept = np.isin(labels, labels[B.any(axis=1) | C.any(axis=0)])
     linear = linear._replace(A=A[np.ix_(kept, kept)], B=B[kept], C=C[:, kept], D=linear.D[rows])
     return sample_linearization(linear, len(plant.inputs), sample_time_s, extra_delay_s)

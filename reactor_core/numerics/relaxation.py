@@ -1,7 +1,7 @@
 """Steady states of long models whose Jacobian is banded, such as a tube cut into cells."""
 
 import numpy as np
-from scipy.linalg import solve_banded
+import scipy
 
 from reactor_core.errors import CheckFailedError
 from reactor_core.numerics import Array, Function
@@ -26,7 +26,7 @@ def relax(rhs: Function, start: Array, scale: Array, bandwidth: int) -> Array:
             return x
         bands = -_banded_jacobian(rhs, x, rate, _DIFFERENCE_STEP * scale, bandwidth)
         bands[bandwidth] += 1 / dt
-        step = solve_banded((bandwidth, bandwidth), bands, rate)
+        step = scipy.linalg.solve_banded((bandwidth, bandwidth), bands, rate)
         size = float(np.max(np.abs(step / scale)))
         if size < 2 * _STEP_SIZE:
             x = x + step

@@ -1,6 +1,9 @@
 """The command line. Commands import what is heavy when they run, not when they are listed."""
 
+import atexit
+import gc
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -22,6 +25,8 @@ from reactorloop.cli import (
     trim,
     verdicts,
 )
+
+_NEW_OBJECTS_TO_COLLECT = 20_000
 
 app = typer.Typer(
     help="A chemical reactor emulator on OPC UA, and a controller service to drive it.",
@@ -65,6 +70,11 @@ def _common_options(
 
 
 def main() -> None:
+    # The matrices are tiny, and a pool of BLAS threads would only compete with the work.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make objects by the hundred thousand, and none of them is garbage.
+    gc.set_threshold(_NEW_OBJECTS_TO_COLLECT)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # units are not ASCII; a locale may be
     try:

@@ -1,4 +1,4 @@
-"""Runs a service until it is stopped, or several side by side for as long as all of them run."""
+"""Runs a service until it is stopped, alone or beside another in a process of its own."""
 
 import asyncio
 import logging
@@ -12,7 +12,6 @@ import typer
 from reactor_core.errors import ReactorLoopError
 from reactor_core.system.network import Endpoint
 from reactor_core.system.processes import (
-    Child,
     exit_with_parent,
     spawn,
     stop_child,
@@ -21,8 +20,10 @@ from reactor_core.system.processes import (
 
 log = logging.getLogger(__name__)
 
+Service = Callable[[asyncio.Event], Coroutine[Any, Any, None]]
 
-def run_service(serve: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
+
+def run_service(serve: Service) -> None:
     async def until_stopped() -> None:
         await serve(stop_on_signals())
 
@@ -54,20 +55,16 @@ def command_line(command: str, rig: Path, **flags: object) -> list[str]:
     return arguments
 
 
-async def run_together(commands: Sequence[Sequence[str]], stop: asyncio.Event) -> None:
-    """If one ends by itself, stop the others and exit as it did."""
-    children: dict[str, Child] = {}
-    waits: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
+async def run_beside(command: Sequence[str], serve: Service, stop: asyncio.Event) -> None:
+    """If the other ends by itself, stop ours and exit as it did."""
+    other = await spawn("reactorloop", *command)
+    ended = asyncio.create_task(other.wait())
+    ended.add_done_callback(lambda _: stop.set())
     try:
-        for command in commands:
-            children[command[0]] = await spawn("reactorloop", *command)
-        waits += [asyncio.create_task(child.wait()) for child in children.values()]
-        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
-        for name, child in children.items():
-            if child.returncode is not None and not stop.is_set():
-                log.error("the %s ended with status %d; stopping", name, child.returncode)
-                raise typer.Exit(max(child.returncode, 1))
+        await serve(stop)
+        if other.returncode is not None:
+            log.error("the %s ended with status %d; stopping", command[0], other.returncode)
+            raise typer.Exit(max(other.returncode, 1))
     finally:
-        # The last one started is the client, and goes first: it need not see its server vanish.
-        for child in reversed(children.values()):
-            await stop_child(child)
+        # Ours is the client, and has gone first: it need not see its server vanish.
+        await stop_child(other)

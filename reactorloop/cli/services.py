@@ -1,8 +1,11 @@
 """`up`, `plant` and `controller`."""
 
+import asyncio
 import logging
 import shlex
-from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -11,7 +14,11 @@ from reactor_core.system.logs import LogFormat, log_to_stderr
 from reactor_core.system.network import LOOPBACK, Endpoint, check_link_url
 from reactor_core.system.scheduling import Scheduling
 from reactorloop.cli import banner, flags
-from reactorloop.cli.launcher import command_line, require_free, run_service, run_together
+from reactorloop.cli.launcher import Service, command_line, require_free, run_beside, run_service
+
+if TYPE_CHECKING:
+    from reactor_core.access import Credentials
+    from reactorloop.cli.security import PlantLogin
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -43,7 +50,7 @@ def up(
     from reactorloop.cli.security import PlantLogin, load_credentials, modbus_endpoint
     from reactorloop.rigs import find_rig
 
-    log_to_stderr("up", log_format)
+    log_to_stderr("controller", log_format)
     folder = find_rig(rig)
     for missing, present in (("plant", "controller"), ("controller", "plant")):
         if not (folder / f"{missing}.toml").is_file():
@@ -51,7 +58,7 @@ def up(
             raise BadInputError(f"{rig} has no {missing}.toml; run what it has with: {command}")
     login = PlantLogin(plain_plant, plant_certificate, plant_user, plant_password_file)
     modbus_endpoint(Endpoint(host, plant_port), modbus_port, insecure)
-    login.resolve(load_credentials(credentials, host, insecure))
+    login.resolve(access := load_credentials(credentials, host, insecure))
     if credentials and plain_plant and plant_url is None:
         raise BadInputError("--plain-plant needs --plant-url: --credentials secures the emulator")
     require_free(
@@ -61,28 +68,28 @@ def up(
         http_port=http_port,
         modbus_port=modbus_port,
     )
-    shared = {
-        "host": host,
-        "advertise_host": advertise_host,
-        "credentials": credentials,
-        "insecure": insecure,
-        "realtime_priority": realtime_priority,
-        "cpu": cpu,
-    }
     emulator = command_line(
-        "plant", folder, **shared, plant_port=plant_port, modbus_port=modbus_port, speed=speed
-    )
-    controller = command_line(
-        "controller",
+        "plant",
         folder,
-        **shared,
-        **asdict(login),
-        scada_port=scada_port,
-        http_port=http_port,
-        plant_url=plant_url or Endpoint(host, plant_port).local_url("opc.tcp"),
-        data_dir=data_dir,
+        host=host,
+        advertise_host=advertise_host,
+        credentials=credentials,
+        insecure=insecure,
+        realtime_priority=realtime_priority,
+        cpu=cpu,
+        plant_port=plant_port,
+        modbus_port=modbus_port,
+        speed=speed,
     )
-    run_service(lambda stop: run_together([emulator, controller], stop))
+    http, scada = (Endpoint(host, port, advertise_host) for port in (http_port, scada_port))
+    url = plant_url or Endpoint(host, plant_port).local_url("opc.tcp")
+
+    async def serve(stop: asyncio.Event) -> None:
+        """The rig is read only now, so that the emulator starts meanwhile."""
+        scheduling = Scheduling(realtime_priority, cpu)
+        await _station(folder, http, scada, url, url, data_dir, access, login, scheduling)(stop)
+
+    run_service(partial(run_beside, emulator, serve))
 
 
 @app.command()
@@ -158,25 +165,42 @@ def controller(
     plant_password_file: flags.PlantPasswordFile = None,
 ) -> None:
     """Start the controller alone. It waits for its plant, and reconnects for ever."""
-    from controller_service.config import load_controller_config
-    from controller_service.rig import design_files, load_loops
-    from controller_service.station.service import ServedLoop, StationOptions, serve
-    from reactorloop.cli.security import PlantLogin, load_credentials, warn_of_missing_name
-    from reactorloop.design_choice import staleness
+    from reactorloop.cli.security import PlantLogin, load_credentials
     from reactorloop.rigs import find_rig
 
     log_to_stderr("controller", log_format)
     http, scada = (Endpoint(host, port, advertise_host) for port in (http_port, scada_port))
     access = load_credentials(credentials, host, insecure)
+    login = PlantLogin(plain_plant, plant_certificate, plant_user, plant_password_file)
+    urls = plant_url, Endpoint(LOOPBACK, plant_port).url("opc.tcp")
+    scheduling = Scheduling(realtime_priority, cpu)
+    run_service(_station(find_rig(rig), http, scada, *urls, data_dir, access, login, scheduling))
+
+
+def _station(
+    folder: Path,
+    http: Endpoint,
+    scada: Endpoint,
+    plant_url: str | None,
+    emulator_url: str,
+    data_dir: Path | None,
+    access: "Credentials | None",
+    login: "PlantLogin",
+    scheduling: Scheduling,
+) -> Service:
+    """`plant_url` overrides a loop's own, and `emulator_url` is for a loop that has none."""
+    from controller_service.config import load_controller_config
+    from controller_service.rig import design_files, load_loops
+    from controller_service.station.service import ServedLoop, StationOptions, serve
+    from reactorloop.cli.security import warn_of_missing_name
+    from reactorloop.design_choice import staleness
+
     if access:
         warn_of_missing_name(http, access.https, access.controller)
-    login = PlantLogin(plain_plant, plant_certificate, plant_user, plant_password_file)
     plant_credentials = login.resolve(access)
     if plant_url is not None:
         with located("--plant-url"):
             check_link_url(plant_url)
-    folder = find_rig(rig)
-    emulator_url = Endpoint(LOOPBACK, plant_port).url("opc.tcp")
     loops = [
         ServedLoop(
             setup,
@@ -196,10 +220,10 @@ def controller(
         load_controller_config(folder).history,
         scada=scada,
         credentials=access,
-        scheduling=Scheduling(realtime_priority, cpu),
+        scheduling=scheduling,
     )
 
     def announce() -> None:
         banner.announce_controller(options, loops[0].setup)
 
-    run_service(lambda stop: serve(loops, options, stop=stop, on_ready=announce))
+    return lambda stop: serve(loops, options, stop=stop, on_ready=announce)

@@ -216,7 +216,7 @@ def test_on_a_nearly_full_disk_samples_wait_and_commands_go_through(station, mon
         station.run(station.historian.flush())
         store(station, [station.record(float(n)) for n in range(5)])
         station.request("PUT", "/api/v1/loops/reactor/mode", json={"mode": "manual"})
-        assert station.get("events").json()[0]["text"] == "mode manual"
+        assert station.get("events", kind="command").json()[0]["text"] == "mode manual"
         assert "less than 50 MB is free" in station.historian.failure
     station.run(station.historian.flush())
     store(station, [station.record(9.0)], T0 + 9)

@@ -87,7 +87,7 @@ def test_up_tells_what_it_does_and_leaves_nothing_behind(live, number):
     wait_for(lambda: "reactor: mode is manual" in up.log, lambda: up.log)
     assert all(text in up.log for text in (live.plant_url, live.url, "curl -X PUT"))
     children = up.descendants()
-    assert len(children) == 3
+    assert len(children) == 2
     assert up.stop(number) == (-number if number == signal.SIGKILL else 0)
     if number == signal.SIGKILL:
         all_have_ended(children)

@@ -6,8 +6,8 @@ from itertools import product
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.linalg import block_diag
 
 from controller_service.design import Design
 from controller_service.law import Findings, Law, Sample, Tuning
@@ -373,7 +373,9 @@ class Pid(Law[PidGains, PidState]):
             if term.measurement in fed
         ]
         loops, sources, blocks = zip(*paths, strict=True)
-        a, b, c, d = (np.asarray(block_diag(*part)) for part in zip(*blocks, strict=True))
+        a, b, c, d = (
+            np.asarray(scipy.linalg.block_diag(*part)) for part in zip(*blocks, strict=True)
+        )
         spread, gather = np.eye(len(measured))[list(sources)], mixing[:, list(loops)]
         return Discrete(a, b @ spread, gather @ c, gather @ d @ spread)
 

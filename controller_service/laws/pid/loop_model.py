@@ -7,10 +7,9 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from controller_service.laws.pid.law import PidLoop
-from controller_service.toolbox.sampled import SampledPlant, sample_linearization
+from controller_service.toolbox.sampled import SampledPlant, independent_parts, sample_linearization
 from controller_service.toolbox.winding import Complex
 from reactor_core.models.transfer.realization import realize
 from reactor_core.models.transfer.schema import TransferPath
@@ -58,7 +57,7 @@ class LoopModel:
         moves = np.ones(1) if shares is None else shares
         A, B, C, _ = plant.core
         driven = moves[plant.sources] != 0
-        _, labels = connected_components(A != 0, directed=False)
+        labels = independent_parts(A)
         own = np.isin(labels, np.intersect1d(labels[B[:, driven].any(axis=1)], labels[C[row] != 0]))
         return cls(
             lambda angles: np.asarray(plant.response(angles)[:, row] @ moves),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
+import scipy
 
 from controller_service.design import DesignHeader
 from controller_service.law import Findings
@@ -101,7 +101,9 @@ def exact_costs(polytope: Polytope, F: Array, requirements: Requirements) -> lis
     """The cost that each vertex's linear loop runs up from the upset."""
     costs = []
     for vertex in polytope.vertices:
-        X = solve_continuous_lyapunov(vertex.closed_loop(F).T, -cost_rate(vertex, F, requirements))
+        X = scipy.linalg.solve_continuous_lyapunov(
+            vertex.closed_loop(F).T, -cost_rate(vertex, F, requirements)
+        )
         costs.append(float(polytope.upset @ X @ polytope.upset))
     return costs
 

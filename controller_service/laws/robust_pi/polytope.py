@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from controller_service.design import DesignHeader
 from controller_service.laws.robust_pi.gains import Held, Requirements, require_length
@@ -195,5 +195,5 @@ def _with_integrals(plant: StateSpace, controlled: list[int]) -> StateSpace:
     return StateSpace(
         np.hstack([np.vstack([plant.A, C]), np.zeros((len(plant.A) + count, count))]),
         np.vstack([plant.B, np.zeros((count, plant.B.shape[1]))]),
-        np.asarray(block_diag(C, np.eye(count))),
+        np.asarray(scipy.linalg.block_diag(C, np.eye(count))),
     )

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import block_diag, convolution_matrix
 
 from reactor_core.errors import BadInputError
 from reactor_core.models.transfer.schema import MAX_ORDER, TransferPath
@@ -45,7 +45,7 @@ def realize(paths: Sequence[TransferPath], measurements: Sequence[str]) -> Reali
     }
     shared = {name: new_states(poles) for name, poles in shared_poles.items()}
     own = [new_states(_stable_poles(path)) for path in paths]
-    A = block_diag(*blocks)
+    A = scipy.linalg.block_diag(*blocks)
     B, C = np.zeros((len(A), len(paths))), np.zeros((len(measurements), len(A)))
     D = np.zeros((len(measurements), len(paths)))
     for j, path in enumerate(paths):
@@ -117,8 +117,8 @@ def _fractions(path: TransferPath, shared: list[complex]) -> tuple[float, Array,
     direct, rest = float(top[0]), (top - top[0] * bottom)[1:]
     if own and shared:  # b·shared + c·own = rest
         products = [
-            convolution_matrix(_monic(shared), len(own)),
-            convolution_matrix(_monic(own), len(shared)),
+            scipy.linalg.convolution_matrix(_monic(shared), len(own)),
+            scipy.linalg.convolution_matrix(_monic(own), len(shared)),
         ]
         rows = _powers(own + shared)
         rest = np.linalg.solve(np.hstack(products) / rows[:, None], rest / rows)
