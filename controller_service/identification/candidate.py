@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from controller_service.identification.experiment import Experiment
 from controller_service.identification.noise import NoiseModel, Regression, Whitener, estimate_noise
@@ -142,7 +142,7 @@ class Candidate:
         def residual(position: Array) -> Array:
             return self.regress(at(position).columns(), self.observations.output).residual
 
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             residual,
             (1 + (np.clip(self.shapes, low, high) - low) / scales).ravel(),
             bounds=(1, (1 + (high - low) / scales).ravel()),

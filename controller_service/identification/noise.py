@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg.lapack import dpttrf, dtbtrs
-from scipy.optimize import minimize
 
 from reactor_core.numerics import Array
 
@@ -98,7 +98,7 @@ def estimate_noise(
         start = np.array(guess)
     inward = np.diag(np.where(start < bounds.mean(axis=1), 1.0, -1.0))
     simplex = np.vstack([start, start + inward])
-    found = minimize(
+    found = scipy.optimize.minimize(
         cost,
         start,
         method="Nelder-Mead",

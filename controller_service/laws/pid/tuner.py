@@ -13,8 +13,8 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.optimize import minimize
 
 from controller_service.laws.pid.law import PidLoop
 from controller_service.laws.pid.loop_model import (
@@ -222,7 +222,7 @@ class _Search:
 
     def _simplex(self, start: Array, size: float) -> Array:
         simplex = np.vstack([start, start + size * np.diag(_FIRST_STEPS[: len(start)])])
-        found = minimize(
+        found = scipy.optimize.minimize(
             self.cost,
             start,
             method="Nelder-Mead",
