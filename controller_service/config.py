@@ -41,6 +41,8 @@ class TagMap(ServerTags):
     run_id: Tag | None = None
     trip: Tag | None = None
     trip_reason: Tag | None = None
+    trip_reset: Tag | None = None
+    """A flag that is pulsed when an operator resets the trip."""
     heartbeat: Tag | None = None
     watchdog_tripped: Tag | None = None
     remote: Tag | None = None
@@ -52,11 +54,16 @@ class TagMap(ServerTags):
         keys = ("time", "speed", "run_id", "trip_reason", "counter", *FLAGS)
         return {key: tag for key in keys if (tag := getattr(self, key))}
 
+    @property
+    def can_reset_trip(self) -> bool:
+        """The emulator needs no flag: it has a method."""
+        return self.trip_reset is not None or self.namespace == plant_tags.NAMESPACE
+
     def read_tags(self) -> list[Tag]:
         return [*self.measurements.values(), *self.applied.values(), *self.status.values()]
 
     def written_tags(self) -> list[Tag]:
-        return [tag for tag in (*self.outputs.values(), self.heartbeat) if tag]
+        return [tag for tag in (*self.outputs.values(), self.heartbeat, self.trip_reset) if tag]
 
 
 def emulator_tags(measurements: Iterable[str], outputs: Iterable[str]) -> TagMap:

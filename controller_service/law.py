@@ -77,6 +77,14 @@ class PredictedCourses(NamedTuple):
     outputs: Mapping[str, Course]
 
 
+class SetpointCeiling(NamedTuple):
+    """The highest value of a set-point that a law follows just now."""
+
+    value: float
+    depends_on: str
+    """The measurement with which it moves."""
+
+
 class Observer(ABC, Generic[StateT]):
     """Runs in every mode. Designs whose observers compare equal share one."""
 
@@ -168,6 +176,14 @@ class Law(ABC, Generic[GainsT, StateT]):
         One is in `Sample.setpoints` only after the operator has given it a value.
         """
         return ()
+
+    def idle_setpoints(self, options: Options) -> tuple[str, ...]:
+        """Those that the law does not follow under these options."""
+        return ()
+
+    def setpoint_ceilings(self, measurements: Values) -> Mapping[str, SetpointCeiling]:
+        """For display. A measurement that is not good is left out of `measurements`."""
+        return {}
 
     def inner_setpoints(self, state: StateT) -> Values:
         """The inner set-points in effect, for display."""

@@ -127,6 +127,7 @@ class Situation:
     outputs: Values
     output_limits: Mapping[str, tuple[float, float]]
     actuators: Mapping[str, Actuator]
+    idle_setpoints: tuple[str, ...] = ()
 
 
 class AlarmMonitor:
@@ -206,7 +207,7 @@ def _is_saturated(_: AlarmDefinition, signal: str, deadband: float, now: Situati
 
 
 def _deviates(alarm: AlarmDefinition, signal: str, deadband: float, now: Situation) -> bool | None:
-    if now.mode not in _AIMING:
+    if now.mode not in _AIMING or signal in now.idle_setpoints:
         return False
     if (value := now.good.get(signal)) is None or alarm.limit is None:
         return None

@@ -29,6 +29,10 @@ class WrongModeError(BadInputError):
     """The request may be sound, but not in the state that the loop is in."""
 
 
+class LatchedError(WrongModeError):
+    """The state in the way is failsafe."""
+
+
 class Command(Schema):
     """Any combination of changes, accepted whole or not at all."""
 
@@ -187,8 +191,8 @@ def judge_reload(setup: LoopSetup, settings: Settings) -> Settings:
 def is_program_followed(setup: LoopSetup, settings: Settings, program: Program) -> bool:
     """Whether the law heeds its set-points. With a cascade open, it heeds only the inner ones."""
     law = setup.designs[settings.design].law
-    inner = by_name(law.open_setpoints(options_in_effect(setup, settings)))
-    return not inner or any(name in inner for name in program.names)
+    idle = law.idle_setpoints(options_in_effect(setup, settings))
+    return any(name not in idle for name in program.names)
 
 
 def require_tunable(setup: LoopSetup, settings: Settings) -> None:
@@ -287,4 +291,4 @@ def _require_manual(verb: str, settings: Settings, is_connected: bool, is_tracki
     if is_tracking:
         raise WrongModeError(f"outputs cannot {verb} while the PLC has taken them for itself")
     if settings.failsafe_reason:
-        raise WrongModeError(f"outputs cannot {verb} in failsafe; request manual again first")
+        raise LatchedError(f"outputs cannot {verb} in failsafe; request manual again first")

@@ -16,7 +16,15 @@ from controller_service.loop.active_law import (
 from controller_service.loop.actuator import Actuator
 from controller_service.loop.alarms import AlarmMonitor, Situation
 from controller_service.loop.commands import Command, Settings, WrongModeError
-from controller_service.loop.modes import AS_REQUESTED, FATAL_STEP, Mode, Obstacle, actual_mode
+from controller_service.loop.modes import (
+    AS_REQUESTED,
+    FATAL_STEP,
+    LAW_FAILED,
+    OBSERVER_FAILED,
+    Mode,
+    Obstacle,
+    actual_mode,
+)
 from controller_service.loop.program import Sequencer
 from controller_service.loop.record import Record, Scan, offline_record
 from controller_service.loop.relay import Excursion, Relay, RelayTest
@@ -220,6 +228,7 @@ class Loop:
         self._advance_setpoints(mode, good, connected_s)
         if excursion := self._settings.excursion:
             self._experiment(excursion, scan, mode, is_sample)
+        self._hand_over_manual_moves(mode)
         if mode is Mode.AUTO:
             mode, reason = self._control(scan, good, is_sample)
         drives_plant = True
@@ -259,7 +268,9 @@ class Loop:
         if mode is Mode.MANUAL:
             reason = self._why_manual()
         is_planning = is_auto and self._controlled_s == scan.time_s
-        situation = Situation(scan, mode, good, ramped, outputs, limits, actuators)
+        idle = self.setup.designs[settings.design].law.idle_setpoints(self._options)
+        situation = Situation(scan, mode, good, ramped, outputs, limits, actuators, idle)
+        is_filtered = self._options.get(commands.REFERENCE_FILTER, False)
         return Record(
             time_s=scan.time_s,
             run_id=scan.run_id,
@@ -278,7 +289,15 @@ class Loop:
             experiment=self._relay.status if self._relay else None,
             prediction=self._law.prediction if is_planning else None,
             program=self._sequencer.position(self._paths),
+            filtered_setpoints={n: self._paths[n].filtered for n in ramped} if is_filtered else {},
         )
+
+    def _hand_over_manual_moves(self, mode: Mode) -> None:
+        """If auto was requested before a scan could carry them out, the law sets out from them."""
+        if self._manual_moves and mode in _UNDER_THE_LAW:
+            self._law.disengage()
+            for name, value in self._manual_moves.items():
+                self._actuators[name].move(value)
 
     def _why_manual(self) -> str | None:
         if self._relay and self._relay.status.is_running:
@@ -441,9 +460,7 @@ class Loop:
         """Let the law move the outputs. If it cannot, they stay, and the mode says why."""
         estimation = self._estimations.get(self._settings.design)
         if estimation and estimation.failure:
-            return self._recover(
-                f"the observer failed: {estimation.failure}", scan, good, is_sample
-            )
+            return self._recover(f"{OBSERVER_FAILED}: {estimation.failure}", scan, good, is_sample)
         if estimation and not estimation.is_warm:
             self._law.disengage()
             return Mode.AUTO, "the outputs are held while the observer warms up"
@@ -468,7 +485,7 @@ class Loop:
         except LawPutOffError as error:
             return Mode.AUTO, f"the outputs are held for a sample, since the law is late: {error}"
         except Exception as error:  # a user's law may raise anything
-            return self._recover(f"the law failed: {describe_failure(error)}", scan, good, True)
+            return self._recover(f"{LAW_FAILED}: {describe_failure(error)}", scan, good, True)
         self._controlled_s = scan.time_s
         self._move(demands, moves, scan)
         return Mode.AUTO, None

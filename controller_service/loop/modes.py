@@ -7,6 +7,13 @@ from controller_service.config import RequestedMode
 
 FATAL_STEP = "the law or an observer has twice hung or ended the control process"
 """A loop that starts with this reason for failsafe calls neither."""
+LAW_FAILED = "the law failed"
+OBSERVER_FAILED = "the observer failed"
+
+
+def is_failure_of_law(reason: str) -> bool:
+    """Only another try can show whether such a cause of failsafe has gone."""
+    return reason.startswith((FATAL_STEP, LAW_FAILED, OBSERVER_FAILED))
 
 
 class Mode(StrEnum):

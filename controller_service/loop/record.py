@@ -65,6 +65,13 @@ class Record:
     """What the law expected at this sample, if it says."""
     program: Position | None = None
     """None unless one is running or waiting."""
+    filtered_setpoints: Values = field(default_factory=dict)
+    """After the reference filter, while that is on."""
+
+    @property
+    def working_setpoints(self) -> Values:
+        """What the law is to follow."""
+        return {**self.setpoints, **self.filtered_setpoints}
 
 
 def offline_record(

@@ -22,8 +22,10 @@ from controller_service.runtime.messages import (
     Reload,
     Reloaded,
     Report,
+    ResetTrip,
     SettingsChanged,
     Timing,
+    TripAnswer,
 )
 from controller_service.runtime.pacing import (
     SCAN_EVERY_WALL_S,
@@ -31,7 +33,8 @@ from controller_service.runtime.pacing import (
     punctual_event_loop,
     take_over_garbage_collection,
 )
-from reactor_core.errors import LinkError, SessionRefusedError
+from controller_service.runtime.trip_reset import end_broken_pulse, reset_trip
+from reactor_core.errors import LinkError, ReactorLoopError, SessionRefusedError
 from reactor_core.link import Address, Link
 from reactor_core.link.connect import link_opener
 
@@ -70,6 +73,7 @@ class PlantRunner:
         """The loops whose tags this session has found."""
         self._reported_at = dict.fromkeys(self._drivers, started_at)
         self._has_tried = False
+        self._link: Link | None = None
 
     def apply(self, name: str, command: Command) -> None:
         self._outbox.send(SettingsChanged(name, *self._drivers[name].command(command)))
@@ -86,6 +90,16 @@ class PlantRunner:
             refusal = f"the control process could not build them: {describe_failure(error)}"
         self._outbox.send(Reloaded(reload.loop, refusal))
 
+    async def reset_trip(self, name: str) -> None:
+        """Over the loops' own session, since a PLC may have no other to spare."""
+        refusal: str | None = "the plant is not connected"
+        if self._link and name in self._mapped:
+            try:
+                refusal = await reset_trip(self._link, self._mapped[name].loop.setup.tags)
+            except ReactorLoopError as error:
+                refusal = str(error)
+        self._outbox.send(TripAnswer(name, refusal))
+
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._report_while_waiting())
@@ -99,6 +113,7 @@ class PlantRunner:
     async def _run_session(self) -> LinkError:
         try:
             async with self._open_link() as link:
+                self._link = link
                 try:
                     await self._map_tags(link)
                     await self._drive_and_map(link)
@@ -149,6 +164,7 @@ class PlantRunner:
             if reason := "; ".join(own) or await _other_units(link, driver):
                 self._report(name, *driver.disconnect(reason))
             else:
+                await end_broken_pulse(link, driver.loop.setup.tags)
                 self._mapped[name] = driver
         self._outbox.flush()
         self._has_tried = True
@@ -231,9 +247,11 @@ async def _control(channel: Channel, launch: Launch) -> None:
     with launch.scheduling.applied():
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(runner.run()) for runner in runners.values()]
-            while isinstance(message := await channel.receive(), tuple | Reload):
+            while isinstance(message := await channel.receive(), tuple | Reload | ResetTrip):
                 if isinstance(message, Reload):
                     await runner_of[message.loop].reload(message)
+                elif isinstance(message, ResetTrip):
+                    group.create_task(runner_of[message.loop].reset_trip(message.loop))
                 else:
                     runner_of[message[0]].apply(*message)
             for task in tasks:

@@ -14,7 +14,7 @@ from controller_service.loop.record import Record, Scan
 from controller_service.loop.scanner import MappingError, Scanner
 from controller_service.runtime.messages import Timing
 from controller_service.runtime.pacing import Schedule
-from reactor_core.link import Address, Demands, RawValue
+from reactor_core.link import FLAG, Address, Demands, RawValue
 from reactor_core.signals import Values
 
 _SAVE_EVERY_WALL_S = 1.0
@@ -36,6 +36,8 @@ class Driver:
             address: (tag.to_raw(setup.outputs[name].low), tag.to_raw(setup.outputs[name].high))
             for name, (tag, address) in self._outputs.items()
         } | ({self._heartbeat: None} if self._heartbeat else {})
+        if tags.trip_reset:
+            self.writes = {**self.writes, tags.address(tags.trip_reset): FLAG}
         self.next_scan_at = 0.0
         self.speed: float | None = None
         self._started_at = started_at

@@ -85,6 +85,17 @@ class Reloaded:
 
 
 @dataclass(frozen=True)
+class ResetTrip:
+    loop: str
+
+
+@dataclass(frozen=True)
+class TripAnswer:
+    loop: str
+    refusal: str | None
+
+
+@dataclass(frozen=True)
 class Launch:
     """The station's first message."""
 
@@ -129,8 +140,8 @@ class SettingsChanged:
     refusal: str | None = None
 
 
-News = Report | SettingsChanged | Reloaded
-Message = Launch | tuple[str, Command] | Reload | list[News]
+News = Report | SettingsChanged | Reloaded | TripAnswer
+Message = Launch | tuple[str, Command] | Reload | ResetTrip | list[News]
 """A command goes with the name of its loop, once the station has judged and stored it."""
 
 

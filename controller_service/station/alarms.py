@@ -109,13 +109,12 @@ class Annunciator:
 
     def standing(self) -> list[str]:
         """Those that are active or unacknowledged: the most urgent first, then the newest."""
+        standing = (each for each, s in self.states.items() if s.active or not s.acknowledged)
+        return sorted(standing, key=self.urgency, reverse=True)
 
-        def urgency(alarm_id: str) -> tuple[int, float]:
-            rank = get_args(Priority).index(self.definitions[alarm_id].priority)
-            return rank, self.states[alarm_id].raised_utc or 0.0
-
-        standing = (each for each, state in self.states.items() if state.name != "normal")
-        return sorted(standing, key=urgency, reverse=True)
+    def urgency(self, alarm_id: str) -> tuple[int, float]:
+        rank = get_args(Priority).index(self.definitions[alarm_id].priority)
+        return rank, self.states[alarm_id].raised_utc or 0.0
 
     def set(self, alarm_id: str, is_active: bool, detail: str | None = None) -> None:
         state = self.states[alarm_id]

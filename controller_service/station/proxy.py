@@ -8,7 +8,15 @@ from dataclasses import replace
 from functools import partial
 
 from controller_service.law import LoadedDesign
-from controller_service.loop.commands import Command, Settings, WrongModeError, judge, judge_reload
+from controller_service.loop.commands import (
+    Command,
+    LatchedError,
+    Settings,
+    WrongModeError,
+    judge,
+    judge_reload,
+    options_in_effect,
+)
 from controller_service.loop.loop import Start
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record, offline_record
@@ -21,6 +29,8 @@ from controller_service.runtime.messages import (
     Reload,
     Reloaded,
     Report,
+    ResetTrip,
+    TripAnswer,
     checked_designs,
 )
 from controller_service.station.alarms import (
@@ -36,6 +46,7 @@ from controller_service.station.alarms import (
 from controller_service.station.event_log import EventLog, describe, describe_retuning
 from controller_service.station.history.events import ANONYMOUS, CONTROLLER, Actor, bounded
 from controller_service.station.history.historian import Historian
+from controller_service.station.outlook import PAUSED, Outlook
 from controller_service.station.store import LoopStore, SettingsStore
 from controller_service.station.timing import LoopTiming, TimingStatistics
 from controller_service.station.tuning import certify_tuned, checked
@@ -51,6 +62,8 @@ _SILENT_CHECKS = 4
 """Counted in checks, so that a stall of our own raises no alarm."""
 _RETURN_WALL_S = 2.0
 """For an experiment's output to come back to rest when the service stops."""
+_RELEASE_WALL_S = 2.0
+"""For a plant to show that it has released its trip."""
 _SILENT = "the control process does not answer"
 _STARTING = "the control process is starting"
 
@@ -84,10 +97,14 @@ class LoopProxy:
         """Whether the service last stopped in the middle of an experiment."""
         self.experiment_revision = 0
         """That of the latest experiment which the control process has accepted."""
+        self.waiting_outputs: dict[str, float] = {}
+        """An operator's, from when they are accepted until a sample has carried them out."""
         self._tuned = certify_tuned(setup, settings.tuned)
         self._engineering = asyncio.Lock()
         """Held while gains or designs are checked, which must not hold up an operator."""
         self._reloaded: asyncio.Future[str | None] | None = None
+        self._resetting = asyncio.Lock()
+        self._trip_answer: asyncio.Future[str | None] | None = None
         self._conditions = Conditions(setup, self.alarms)
         self._log = EventLog(self.name, historian)
         self._store = LoopStore(store, setup)
@@ -127,6 +144,21 @@ class LoopProxy:
         working = self.record.setpoints
         tracked = {name: working[name] for name in self.tracking_setpoints if name in working}
         return self.settings.setpoints | tracked
+
+    @property
+    def idle_setpoints(self) -> tuple[str, ...]:
+        return self.in_effect().law.idle_setpoints(options_in_effect(self.setup, self.settings))
+
+    @property
+    def outlook(self) -> Outlook:
+        tags = self.setup.config.tags
+        return Outlook(
+            self.record,
+            self.in_effect().law,
+            self.waiting_outputs,
+            is_paused=self.speed == 0,
+            can_reset_trip=tags is None or tags.can_reset_trip,
+        )
 
     @property
     def speed(self) -> float | None:
@@ -172,6 +204,10 @@ class LoopProxy:
     async def reload(self, actor: Actor = ANONYMOUS) -> None:
         """Read the rig's design files again. If this raises, nothing has changed."""
         await asyncio.shield(self._logged("reload the designs", actor, self._reload(actor)))
+
+    async def reset_trip(self, actor: Actor = ANONYMOUS) -> None:
+        """Have the plant release its trip. The loop stays in failsafe."""
+        await asyncio.shield(self._logged("reset the trip", actor, self._reset_trip(actor)))
 
     async def interrupt_experiment(self) -> None:
         """Before the service stops: return the output, and let the next start know why."""
@@ -248,6 +284,7 @@ class LoopProxy:
         self._show(offline_record(self.setup, self.settings, reason, self._record.alarms))
         _resolve(self._answer, "the control process stopped before it took the outputs")
         _resolve(self._reloaded, "the control process stopped before it took them")
+        _resolve(self._trip_answer, "the control process stopped before the plant answered")
 
     def latch(self, reason: str) -> None:
         """Have the next control process start this loop in failsafe."""
@@ -259,6 +296,8 @@ class LoopProxy:
             self._take_report(message)
         elif isinstance(message, Reloaded):
             _resolve(self._reloaded, message.refusal)
+        elif isinstance(message, TripAnswer):
+            _resolve(self._trip_answer, message.refusal)
         elif message.settings.revision >= self.settings.revision:
             self._adopt(message.settings)
             self._needs_storing.set()
@@ -305,7 +344,13 @@ class LoopProxy:
 
     def _judge(self, command: Command) -> Settings:
         is_tracking = self.record.actual_mode is Mode.TRACKING
-        return judge(self.setup, self.settings, command, self.is_connected, is_tracking)
+        try:
+            return judge(self.setup, self.settings, command, self.is_connected, is_tracking)
+        except LatchedError:
+            if (outlook := self.outlook).is_tripped:
+                words = f"outputs cannot be moved while the plant is tripped; {outlook.next_step()}"
+                raise LatchedError(words) from None
+            raise
 
     async def _submit(self, command: Command, actor: Actor) -> None:
         if not (command.tuning or command.forget_tuning or command.design is not None):
@@ -339,12 +384,16 @@ class LoopProxy:
             settings = self._judge(command)
             store = self._store.catch_up if command == by_hand else self._store.save
             await store(settings, self.alarms.states)
+            outlook = replace(self.outlook, law=self.in_effect(settings.design).law)
+            words = "; ".join([words, *outlook.remarks(command)])
             if not may_fall_through:
                 self._log.request(words, actor)
             self._adopt(settings)
             self._tuned = self._tuned if tuned is None else tuned
             self._judge_storage()
             refusal = await self._pass_on(command)
+            if not refusal:
+                self.waiting_outputs |= command.outputs
             if command.experiment and not refusal:
                 self.experiment_revision = settings.revision
             self._notify()
@@ -352,6 +401,27 @@ class LoopProxy:
             if refusal:
                 raise WrongModeError(refusal)
             self._log.request(words, actor)
+
+    async def _reset_trip(self, actor: Actor) -> None:
+        if not self.outlook.can_reset_trip:
+            raise WrongModeError("this loop has no `tags.trip_reset`; reset the trip at the plant")
+        async with self._resetting:
+            if self._forward is None or not self.is_answering:
+                raise WrongModeError("the control process is not running")
+            self._trip_answer = asyncio.get_running_loop().create_future()
+            self._forward(ResetTrip(self.name))
+            if refusal := await self._trip_answer:
+                raise WrongModeError(refusal)
+        if self.outlook.is_paused:
+            self._log.request(f"reset the trip; it does not show yet, since {PAUSED}", actor)
+            return
+        try:
+            async with asyncio.timeout(_RELEASE_WALL_S):
+                while self.outlook.is_tripped:
+                    await self.changed()
+        except TimeoutError:
+            raise WrongModeError("the plant was asked, and still reports its trip") from None
+        self._log.request("reset the trip", actor)
 
     async def _reload(self, actor: Actor) -> None:
         async with self._engineering:
@@ -398,7 +468,7 @@ class LoopProxy:
         return None
 
     def _show(self, record: Record, utc: float | None = None) -> None:
-        last, self._record = self._record, record
+        last, self._record, self.waiting_outputs = self._record, record, {}
         self._log.changes(last, record, utc)
         self.records.publish(record)
         self._notify()

@@ -20,11 +20,12 @@ from controller_service.station.rest import (
     history,
     loops,
     metrics,
+    overview,
     program,
     stream,
     tuning,
 )
-from controller_service.station.rest.access import AccessControl, BoundedJsonBodies
+from controller_service.station.rest.access import AccessControl, BoundedJsonBodies, ViewersOnlyRead
 from controller_service.station.rest.problems import answer_errors_with_problems, note_refusal
 from reactor_core.access import Credentials, Identity
 from reactor_core.system.network import LOOPBACK, Endpoint
@@ -54,6 +55,7 @@ def guarded_app(
     app.state.streams = stream.Streams(stop)
     app.state.tls = credentials.https if credentials else None
     app.state.note_refusal = on_refusal
+    app.add_middleware(ViewersOnlyRead)
     app.add_middleware(BoundedJsonBodies, most_body_bytes)
     app.add_middleware(AccessControl, endpoint, credentials)  # the last added is the first to run
     answer_errors_with_problems(app)
@@ -80,7 +82,7 @@ def build_app(
     app.state.historian = historian
     app.state.metrics = metrics.build_registry(proxies, historian)
     app.state.autotunes = {}
-    parts = (loops, program, tuning, autotune, stream, alarms, history, access)
+    parts = (loops, program, tuning, autotune, stream, alarms, overview, history, access)
     for router in (part.router for part in parts):
         app.include_router(
             router, prefix=API_PREFIX, dependencies=[access.TOKEN], responses=access.ACCESS_REFUSALS

@@ -79,3 +79,6 @@ class Link(Protocol):
 
         Returns the server's word for each value that it refused.
         """
+
+    async def call(self, owner: Address, method: Address) -> str | None:
+        """Run a method that has no arguments. Returns the server's word if it refused."""

@@ -131,6 +131,9 @@ class ModbusLink:
                 raise LinkError(f"{_LOST}: it confirms a write to another register")
         return refused
 
+    async def call(self, owner: Address, method: Address) -> str | None:
+        return "Modbus has no methods"
+
     def _words(self, address: Address, raw: float) -> list[int]:
         register = _register(address)
         if address in self._wrapping and register.type != "float32":

@@ -120,13 +120,17 @@ class OpcUaLink:
         (limit,) = await self._look_up([_item(ua.NodeId(ua.Int32(node)))])
         return limit.variant.Value if type(limit.variant.Value) is int else 0
 
+    async def _namespaces(self) -> list[str]:
+        (namespaces,) = await self._look_up([_item(ua.NodeId(ua.Int32(_NAMESPACES)))])
+        return namespaces.variant.Value or []
+
     async def inspect(self, reads: Collection[Address], writes: Demands) -> dict[Address, str]:
         # Indexes change when a server restarts, and a PLC that is starting adds its own late.
-        (namespaces,) = await self._look_up([_item(ua.NodeId(ua.Int32(_NAMESPACES)))])
+        namespaces = await self._namespaces()
         problems, nodes = {}, {}
         for address in dict.fromkeys([*reads, *writes]):
             try:
-                nodes[address] = _resolve(address, namespaces.variant.Value or [])
+                nodes[address] = _resolve(address, namespaces)
             except BadInputError as error:
                 problems[address] = str(error)
         items = [_item(node, attribute) for node in nodes.values() for attribute in _INSPECTED]
@@ -172,6 +176,13 @@ class OpcUaLink:
             refused = {a: code for a, code in refused.items() if a not in again}
             refused |= await self._write(again)
         return {address: _status_name(code) for address, code in refused.items()}
+
+    async def call(self, owner: Address, method: Address) -> str | None:
+        namespaces = await self._namespaces()
+        request = ua.CallMethodRequest(_resolve(owner, namespaces), _resolve(method, namespaces))
+        with link_errors(_LOST):
+            (result,) = await self._client.uaclient.call([request])
+        return None if result.StatusCode.is_good() else _status_name(result.StatusCode.value)
 
     async def _write(self, values: Mapping[Address, float]) -> dict[Address, int]:
         items: list[tuple[list[Address], bytes]] = []

@@ -27,6 +27,8 @@ ROLES = {
     "GET /metrics": Role.VIEWER,
     "GET /api/v1/me": Role.VIEWER,
     "GET /api/v1/events": Role.VIEWER,
+    "GET /api/v1/overview": Role.VIEWER,
+    "GET /api/v1/alarms": Role.VIEWER,
     "GET /api/v1/loops": Role.VIEWER,
     "GET /api/v1/loops/{loop}": Role.VIEWER,
     "GET /api/v1/loops/{loop}/signals": Role.VIEWER,
@@ -44,6 +46,7 @@ ROLES = {
     "PUT /api/v1/loops/{loop}/outputs": Role.OPERATOR,
     "PUT /api/v1/loops/{loop}/options": Role.OPERATOR,
     "POST /api/v1/loops/{loop}/alarms/{id}/ack": Role.OPERATOR,
+    "POST /api/v1/loops/{loop}/trip/reset": Role.OPERATOR,
     "PUT /api/v1/loops/{loop}/design": Role.ENGINEER,
     "DELETE /api/v1/loops/{loop}/learned": Role.ENGINEER,
     "GET /api/v1/loops/{loop}/tuning": Role.VIEWER,
@@ -125,14 +128,17 @@ def test_each_role_is_refused_exactly_what_it_lacks(secured, route, needed):
     method, path = route.format(loop="reactor", id="cB_high").split()
     assert (secured(method, path).status_code == 401) == (needed is not None)
     for role in Role:
-        status = secured(method, path, role).status_code
-        assert status != 401
-        assert (status == 403) == (needed is not None and not role.includes(needed))
+        answer = secured(method, path, role)
+        assert answer.status_code != 401
+        assert (answer.status_code == 403) == (needed is not None and not role.includes(needed))
+        assert answer.status_code != 403 or f"needs the role {needed}," in answer.text
 
 
 def test_learning_is_for_engineers_and_other_options_for_operators(secured):
     both = {"reference_filter": True, "learning": False}
-    assert secured("PUT", f"{LOOP}/options", "operator", json=both).status_code == 403
+    for user in ("viewer", "operator"):
+        answer = secured("PUT", f"{LOOP}/options", user, json=both)
+        assert (answer.status_code, "needs the role engineer" in answer.text) == (403, True)
     assert secured("GET", LOOP, "viewer").json()["options"] == {"reference_filter": False}
     assert "unknown option" in secured("PUT", f"{LOOP}/options", "engineer", json=both).text
     assert secured(
@@ -170,6 +176,30 @@ def test_the_event_log_says_who_was_obeyed_and_who_was_refused(secured):
         event = last_event(secured)
         assert (event["user"], event["accepted"], event["loop"]) == (name, accepted, "reactor")
     assert secured("GET", LOOP, "viewer").json()["setpoints"] == {"cB": 1.0}
+
+
+@pytest.mark.parametrize(
+    ("route", "body", "words"),
+    [
+        ("PUT setpoints?ramp_s=60", '{"cB": 1.1}', "set-point cB = 1.1, over 60 s"),
+        ("PUT design", '{"design": "pi"}', "design pi"),
+        ("DELETE learned", "", "forget what was learned"),
+        ("POST alarms/cB_high/ack", "", "acknowledge alarm cB_high"),
+        ("PUT mode", '{"mode": "of', f'PUT {LOOP}/mode {{"mode": "of'),
+    ],
+)
+def test_the_event_log_says_what_a_viewer_asked_for(secured, route, body, words):
+    method, path = route.split()
+    assert secured(method, f"{LOOP}/{path}", "viewer", content=body).status_code == 403
+    assert last_event(secured)["text"] == words
+
+
+def test_probes_and_the_page_answer_head_as_they_do_get(secured):
+    for path in ("/healthz", "/readyz", "/metrics", "/", "/page/main.js"):
+        assert (
+            secured("HEAD", path, "viewer").status_code
+            == secured("GET", path, "viewer").status_code
+        )
 
 
 def test_strangers_cannot_flood_the_event_log(serve, credentials, monkeypatch):

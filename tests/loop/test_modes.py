@@ -198,3 +198,10 @@ def test_a_rig_can_forbid_resuming_after_a_watchdog_trip():
     rig.command(mode="auto")
     assert [record.actual_mode for record in rig.run(2)] == ["auto", "auto"]
     assert not rig.process.watchdog.tripped
+
+
+def test_auto_sets_out_from_a_manual_output_that_no_sample_has_carried_out_yet():
+    rig, _ = in_mid_step(design="pi")
+    rig.command(mode="manual", outputs={"d": 0.9})
+    rig.command(mode="auto")
+    assert rig.step().outputs["d"] == pytest.approx(0.9, abs=0.01)

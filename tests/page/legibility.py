@@ -14,7 +14,7 @@ _FAULTS = """() => {
     };
     const drawing = box(document.querySelector("#schematic > svg"));
     const clipped = [
-        ...all("#schematic text").filter((node) => leaves(node, drawing, 8.5)),
+        ...all("#schematic > svg text").filter((node) => leaves(node, drawing, 8.5)),
         ...all(".tag > text").filter((n) => leaves(n, box(n.parentNode.querySelector("rect")))),
         ...all("section :is(h2, h3, p, dt, dd, summary, label, button, time, .label)").filter(
             (node) => node.checkVisibility() && leaves(node, box(node.closest("section"))),

@@ -87,11 +87,18 @@ def test_a_setpoint_is_typed_undisturbed_refused_in_words_and_changed(rig, visit
     field.press("Enter")
     expect(plate.get_by_role("alert")).to_have_text("Refused: cB = 7.0 is outside 0.9 to 1.2 mol/L")
     expect(field).to_have_value("7")
-    field.fill("1,15")
-    field.press("Enter")
-    expect(plate.get_by_role("alert")).to_contain_text("type a number")
+    for value, ramp, words in [
+        ("1.1.5", "", "type a number for the new set-point of cB"),
+        ("1.15", "soon", "type a number for the ramp"),
+        ("1.15", "-5", "the ramp must be from 0 to"),
+        ("1.15", "1,200", "the ramp, 1,200, could be 1.2 or 1200"),
+    ]:
+        field.fill(value)
+        plate.get_by_label("Ramp of cB").fill(ramp)
+        field.press("Enter")
+        expect(plate.get_by_role("alert")).to_contain_text(words)
 
-    field.fill("1.15")
+    field.fill("1,150")
     plate.get_by_label("Ramp of cB").fill("100000")
     plate.get_by_role("button", name="Set cB").click()
     expect(plate.locator(".facts")).to_contain_text("Set-point1.150◇ Working1.10")

@@ -1,6 +1,7 @@
 """What the page builds for a tube, a learning law, a PLC, and users who must log in."""
 
 import json
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -39,6 +40,7 @@ def visit_secured(visit, rig, **options):
 
 def test_each_role_logs_in_and_gets_its_own_controls(tube, visit):
     page = visit_secured(visit, tube)
+    expect(page.locator("#status")).to_contain_text("you are not logged in")
     log_in(page, "wrong")
     expect(page.get_by_role("dialog")).to_contain_text("Refused: no user has this token")
     for role in ("viewer", "operator", "engineer"):
@@ -50,6 +52,11 @@ def test_each_role_logs_in_and_gets_its_own_controls(tube, visit):
         switch = page.get_by_role("button", name="Switch design")
         expect(switch).to_be_enabled(enabled=role == "engineer")
         if role == "viewer":
+            expect(switch).to_have_attribute("title", "Needs the role engineer")
+            with tube.client(role) as viewer:
+                viewer.put("/api/v1/loops/reactor/design", json={"design": "pid"})
+            refused = "design pidRefused: this needs the role engineer"
+            expect(page.locator("#event-list")).to_contain_text(refused)
             with page.expect_download() as download:
                 page.get_by_role("link", name="CSV").click()
             assert download.value.path().read_text().startswith("utc,")
@@ -75,6 +82,12 @@ def test_the_tube_shows_its_profiles_and_hands_over_its_inner_setpoint(tube, vis
     inner.get_by_label("New set-point of T").fill("329")
     inner.get_by_role("button", name="Set T").click()
     tube.wait_for_state(lambda state: state["setpoints"].get("T") == 329)
+    outer = page.get_by_role("group", name="Variable cB")
+    expect(outer).to_contain_text(re.compile("Workingnot used.*Nothing follows this set-point"))
+    inner.get_by_label("New set-point of T").fill("338")
+    inner.get_by_role("button", name="Set T").click()
+    expect(inner).to_contain_text(re.compile(r"Held at the design's ceiling: 33[12]\.\d+ at the"))
+    expect(page.locator("#event-list")).to_contain_text("the design holds T at its ceiling of 33")
 
 
 def test_profiles_run_from_inlet_to_outlet_and_are_unknown_without_the_plant(tube):
@@ -114,6 +127,7 @@ def test_learned_gains_are_saved_and_reset(tmp_path, visit):
 
         page.once("dialog", lambda dialog: dialog.accept())
         page.get_by_role("button", name="Reset gains").click()
+        expect(page.locator("#options")).to_contain_text("The gains are reset")
         expect(page.get_by_role("button", name="Save gains")).to_be_disabled()
         assert rig.http.get("/api/v1/loops/reactor/learned").status_code == 404
 
@@ -128,11 +142,12 @@ def test_loops_without_a_model_get_a_page_each_and_their_text_stays_text(tmp_pat
     config.write_text(table.join([head, first, second]))
     with plc.running(), LiveRig(tmp_path, folder) as rig:
         rig.start_controller()
-        page = visit(rig, errors=["net::ERR_"])
+        page = visit(rig, "/?loop=dosing", errors=["net::ERR_"])
         expect(page.locator("#actual-mode")).to_have_text("Manual")
         expect(page.locator('[data-signal="pressure"]')).to_contain_text("5.00bar")
         expect(page.get_by_role("group", name="Variable flow")).to_contain_text("<b>Flow</b>")
-        spare = page.get_by_role("link", name="spare")
+        page.get_by_role("link", name="All loops").click()
+        spare = page.locator("#overview").get_by_role("link", name="spare")
         expect(spare.get_by_role("img", name="high alarm")).to_be_visible()
         spare.click()
         expect(page.get_by_role("status")).to_contain_text("Plant offline")

@@ -106,6 +106,31 @@ def test_peaks_and_gaps_survive_downsampling(station):
         assert [row["utc"] for row in rows] == sorted({row["utc"] for row in rows})
 
 
+def test_changes_of_mode_survive_downsampling_or_the_answer_says_that_they_do_not(station):
+    plain = station.record()
+    modes = [Mode.AUTO] * 5000
+    spells = [(300 * n + 199, 2 + n, (Mode.HOLD, Mode.MANUAL)[n % 2]) for n in range(16)]
+    for first, length, mode in spells:  # one of them lies across two chunks
+        modes[first : first + length] = [mode] * length
+    records = [
+        replace(plain, time_s=n, actual_mode=m, outputs={"d": n * 7 % 11})
+        for n, m in enumerate(modes)
+    ]
+    store(station, records)
+    edges = {
+        n
+        for first, length, _ in spells
+        for n in (first - 1, first, first + length - 1, first + length)
+    }
+    for points, is_whole in ((100, True), (2000, True), (40, False)):
+        answer = station.get(HISTORY, points=points, **ALL).json()
+        assert len(answer["rows"]) <= points
+        assert (
+            answer["has_all_modes"] == is_whole == (edges <= {r["time_s"] for r in answer["rows"]})
+        )
+        assert {0, 10} <= {row["out.d"] for row in answer["rows"]}
+
+
 def test_new_columns_follow_the_old_ones(station):
     store(station, [station.record(estimates={"cA": 3.0})])
     old = "utc,run,time_s,mode,actual_mode,design,sp.cB,pv.cB,quality.cB,out.d,est.cA"
@@ -216,7 +241,7 @@ def test_on_a_nearly_full_disk_samples_wait_and_commands_go_through(station, mon
         station.run(station.historian.flush())
         store(station, [station.record(float(n)) for n in range(5)])
         station.request("PUT", "/api/v1/loops/reactor/mode", json={"mode": "manual"})
-        assert station.get("events", kind="command").json()[0]["text"] == "mode manual"
+        assert station.get("events", kind="command").json()[0]["text"].startswith("mode manual")
         assert "less than 50 MB is free" in station.historian.failure
     station.run(station.historian.flush())
     store(station, [station.record(9.0)], T0 + 9)
@@ -290,7 +315,8 @@ def test_outputs_that_fall_through_are_not_logged_as_accepted(station):
     station.report(station.record())
     station.request("PUT", "/api/v1/loops/reactor/outputs", 409, json={"d": 0.5})
     logged = [(e["text"], e["accepted"]) for e in station.get("events", kind="command").json()]
-    assert logged == [("output d = 0.5", False), ("mode manual", True)]
+    waits = "it cannot take effect yet: the loop is offline (the control process is starting)"
+    assert logged == [("output d = 0.5", False), (f"mode manual; {waits}", True)]
 
 
 def test_a_change_of_mode_has_the_time_of_its_sample(station):

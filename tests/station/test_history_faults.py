@@ -180,7 +180,7 @@ def test_a_history_taken_away_is_an_alarm_and_what_follows_is_stored(
     station = open_station()
     assert column(station, "pv.cB") == [*kept, 3.0]
     texts = [event["text"] for event in station.get("events").json()]
-    assert "mode manual" in texts
+    assert any(text.startswith("mode manual") for text in texts)
     assert any(text.startswith("history.sqlite was removed") for text in texts)
 
 

@@ -1,10 +1,11 @@
 """The live cascade: its transfers, and the operator's hold on the inner set-point."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from controller_service.design import Design
-from controller_service.law import Findings, Law, Options, Sample
+from controller_service.law import Findings, Law, Options, Sample, SetpointCeiling
 from controller_service.laws.cascade.certificate import recheck
 from controller_service.laws.cascade.equations import (
     Equations,
@@ -54,6 +55,16 @@ class Cascade(Law[CascadeGains, CascadeState]):
             high = max(self.gains.ceiling.values)
         unit = by_name(self.model.measurements)[name].unit if self.model else ""
         return (Signal(name, unit, low, high, (low + high) / 2, "Set-point of the inner loop"),)
+
+    def idle_setpoints(self, options: Options) -> tuple[str, ...]:
+        return () if _is_closed(options) else (self._equations.controlled,)
+
+    def setpoint_ceilings(self, measurements: Values) -> Mapping[str, SetpointCeiling]:
+        ceiling = self.gains.ceiling
+        if ceiling is None or ceiling.measurement not in measurements:
+            return {}
+        highest = float(self._equations.limit_inner(math.inf, measurements))
+        return {self.gains.inner: SetpointCeiling(highest, ceiling.measurement)}
 
     def inner_setpoints(self, state: CascadeState) -> Values:
         return {self.gains.inner: state.inner_setpoint}

@@ -52,6 +52,8 @@ class Trend(NamedTuple):
     rows: list[Row]
     samples: int
     """How many the period holds; more than there are rows if they were thinned."""
+    has_all_modes: bool = True
+    """False if the mode changed too often for the rows to show each change."""
 
 
 class Point(NamedTuple):
@@ -179,8 +181,9 @@ class HistoryQueries:
         count = sum(map(self.file.count, spans))
         columns = all_columns(spans)
         unknown = dict.fromkeys(columns)
-        kept = thin(self.file, spans, count, points)
-        return Trend(columns, [unknown | span.decode(row) for _, span, row in kept], count)
+        kept, has_all_modes = thin(self.file, spans, count, points)
+        rows = [unknown | span.decode(row) for _, span, row in kept]
+        return Trend(columns, rows, count, has_all_modes)
 
     def _points(self, span: Span, column: str, newest_first: bool) -> Iterator[Point]:
         place = span.columns.index(column)

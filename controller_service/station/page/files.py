@@ -36,11 +36,11 @@ def page_router(*folders: Path) -> APIRouter:
     """Another page adds its folder. Its files stand beside ours, or in place of those so named."""
     router = APIRouter(include_in_schema=False)
 
-    @router.get("/")
+    @router.api_route("/", methods=["GET", "HEAD"])
     def get_page(request: Request) -> Response:
         return get_file("index.html", request)
 
-    @router.get("/page/{name}")
+    @router.api_route("/page/{name}", methods=["GET", "HEAD"])
     def get_file(name: str, request: Request) -> Response:
         return _send(_served_files(_STATIC, *folders).get(name), request)
 

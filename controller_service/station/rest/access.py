@@ -1,4 +1,4 @@
-"""Decides whether a request may come in, before its body is read or its route is found.
+"""Decides whether a request may come in. A stranger's is refused before its body is read.
 
 Whatever is not listed as public needs a viewer to read and an operator to change, so a new route
 is never open by oversight. A route that needs more says so with `ENGINEERS_ONLY`.
@@ -11,10 +11,13 @@ The page of another site can have a visitor's browser send a request here, and i
 import ipaddress
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from fastapi import APIRouter, Depends
+from fastapi.dependencies.models import Dependant
+from fastapi.routing import iter_route_contexts
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, Field
 from starlette.datastructures import MutableHeaders
@@ -24,6 +27,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from controller_service.station.rest.problems import documented, problem, refuse
+from controller_service.station.rest.wording import json_body
 from reactor_core.access import Credentials, Role
 from reactor_core.errors import quote
 from reactor_core.system.network import Endpoint, is_loopback
@@ -61,11 +65,21 @@ def require_role(request: Request, needed: Role) -> None:
         raise HTTPException(403, f"this needs the role {needed}, and yours is {role}")
 
 
-async def _require_engineer(request: Request) -> None:
-    require_role(request, Role.ENGINEER)
+@dataclass(frozen=True)
+class RoleCheck:
+    """A dependency of a route."""
+
+    needed: Role
+    only_for: frozenset[str] | None = None
+    """If given, the role is needed only for a body that has one of these keys."""
+
+    async def __call__(self, request: Request) -> None:
+        keys = body if isinstance(body := json_body(request), dict) else ()
+        if self.only_for is None or not self.only_for.isdisjoint(keys):
+            require_role(request, self.needed)
 
 
-ENGINEERS_ONLY = [Depends(_require_engineer)]
+ENGINEERS_ONLY = [Depends(RoleCheck(Role.ENGINEER))]
 
 
 class Me(BaseModel):
@@ -113,17 +127,49 @@ class AccessControl:
             raise HTTPException(401, "no user has this token", {"WWW-Authenticate": challenge})
         request.state.user, request.state.role = user.name, user.role
         request.state.is_still_admitted = lambda: credentials.user_for_token(token) == user
-        require_role(request, Role.VIEWER if is_reading else Role.OPERATOR)
 
     async def _turn_away(self, request: Request, refusal: HTTPException) -> Response:
         """Strangers get only so much of the event log, or they could push its past out."""
-        if not hasattr(request.state, "user") and request.method not in _READING:
+        if request.method not in _READING:
             minute = int(time.monotonic() // 60)
             self._strangers = self._strangers + 1 if minute == self._minute else 1
             self._minute = minute
             if self._strangers > MOST_STRANGERS_LOGGED_A_MINUTE:
                 return problem(refusal.status_code, refusal.detail, refusal.headers)
         return await refuse(request, refusal.status_code, refusal.detail, refusal.headers)
+
+
+class ViewersOnlyRead:
+    """Comes after the body is read, so that the event log can say what a viewer asked for."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request, answer = Request(scope), self._app
+        if request.method not in _READING and not request.state.role.includes(Role.OPERATOR):
+            try:
+                for check in (*_role_checks(request), RoleCheck(Role.OPERATOR)):
+                    await check(request)
+            except HTTPException as refusal:
+                answer = await refuse(request, refusal.status_code, refusal.detail)
+        await answer(scope, receive, send)
+
+
+def _role_checks(request: Request) -> Iterator[RoleCheck]:
+    """Those of the request's route, so that a refusal names the role that would do."""
+
+    def within(dependant: Dependant) -> Iterator[RoleCheck]:
+        if isinstance(dependant.call, RoleCheck):
+            yield dependant.call
+        for each in dependant.dependencies:
+            yield from within(each)
+
+    for route in iter_route_contexts(request.app.routes):
+        if request.method in (route.methods or ()) and route.path_regex.match(
+            request.scope["path"]
+        ):
+            yield from within(route.dependant)
 
 
 def _bearer_token(request: Request) -> str:
@@ -196,6 +242,7 @@ class BoundedJsonBodies:
             detail = f"a body may have at most {self._most_bytes} bytes"
             refusal = await refuse(Request(scope), 413, detail)
             return await refusal(scope, receive, send)
+        Request(scope).state.body = body
         if scope["method"] == "PUT":
             # `curl -d` calls its JSON a form. No web form can send a PUT, so this opens no door.
             headers["content-type"] = "application/json"

@@ -8,12 +8,14 @@ from controller_service.station.rest.problems import documented
 router = APIRouter(tags=["health"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def is_alive() -> dict[str, str]:
     """The station answers. This says nothing of the plant."""
     return {"status": "alive"}
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=documented({503: "A loop is not connected or not cycling"}))
 async def is_ready(proxies: AllLoops) -> dict[str, str]:
     """Every loop is connected to its plant and cycling."""

@@ -30,6 +30,9 @@ class History(BaseModel):
     columns: list[str]
     rows: list[dict[str, float | str | None]] = Field(description="In the order of recording.")
     samples: int = Field(description="How many the period holds, before downsampling.")
+    has_all_modes: bool = Field(
+        description="False if `points` are too few for each change of mode."
+    )
 
 
 class EventInfo(BaseModel):
@@ -81,7 +84,7 @@ async def get_history(
     points: Annotated[int | None, Query(ge=1, le=MAX_POINTS, description="At most.")] = None,
     form: Annotated[Literal["json", "csv"], Query(alias="format")] = "json",
 ) -> Response:
-    """Samples, downsampled so that peaks and gaps survive.
+    """Samples, downsampled so that peaks, gaps and changes of mode survive.
 
     By default JSON has the last hour in 2000 points, and CSV has every sample there is.
     """

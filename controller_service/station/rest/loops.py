@@ -11,7 +11,7 @@ from controller_service.loop.commands import ENGINEERS_OPTIONS, Command
 from controller_service.loop.setpoints import LONGEST_RAMP_S
 from controller_service.station.history.events import Actor
 from controller_service.station.proxy import LoopProxy
-from controller_service.station.rest.access import ENGINEERS_ONLY, require_role
+from controller_service.station.rest.access import ENGINEERS_ONLY, RoleCheck
 from controller_service.station.rest.problems import Caller, documented
 from controller_service.station.rest.views import DesignInfo, LoopSignals, LoopState
 from reactor_core.access import Role
@@ -100,8 +100,18 @@ async def set_setpoints(
 
 @router.put("/{loop}/mode", responses=REFUSALS)
 async def set_mode(proxy: NamedLoop, actor: Caller, request: ModeRequest) -> LoopState:
-    """Request manual or auto. Either releases a latched failsafe, and neither causes a bump."""
+    """Request manual or auto. Either releases a latched failsafe once its cause has gone.
+
+    If it cannot take effect yet, the answer's `hindrances` say why.
+    """
     return await _submit(proxy, actor, Command(mode=request.mode))
+
+
+@router.post("/{loop}/trip/reset", responses=REFUSALS)
+async def reset_trip(proxy: NamedLoop, actor: Caller) -> LoopState:
+    """Have the plant release its trip. The loop stays in failsafe until a mode is requested."""
+    await proxy.reset_trip(actor)
+    return LoopState.of(proxy)
 
 
 @router.put("/{loop}/outputs", responses=REFUSALS, dependencies=only_parameters())
@@ -120,18 +130,19 @@ async def set_design(proxy: NamedLoop, actor: Caller, request: DesignRequest) ->
     return await _submit(proxy, actor, Command(design=request.design))
 
 
-@router.put("/{loop}/options", responses=REFUSALS)
+@router.put(
+    "/{loop}/options",
+    responses=REFUSALS,
+    dependencies=[Depends(RoleCheck(Role.ENGINEER, ENGINEERS_OPTIONS))],
+)
 async def set_options(
     proxy: NamedLoop,
     actor: Caller,
-    request: Request,
     options: Annotated[
         dict[str, StrictBool], Body(examples=[{"reference_filter": True}], min_length=1)
     ],
 ) -> LoopState:
     """Switch any of the options that the state lists. `learning` is for engineers."""
-    if not ENGINEERS_OPTIONS.isdisjoint(options):
-        require_role(request, Role.ENGINEER)
     return await _submit(proxy, actor, Command(options=options))
 
 

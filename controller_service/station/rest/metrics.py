@@ -43,6 +43,7 @@ class MetricsText(Response):
     media_type = "text/plain"
 
 
+@router.head("/metrics", response_class=MetricsText, include_in_schema=False)
 @router.get("/metrics", response_class=MetricsText)
 async def get_metrics(request: Request) -> Response:
     """In the text format of Prometheus."""

@@ -15,6 +15,7 @@ from controller_service.loop.commands import WrongModeError
 from controller_service.station.database import StorageError
 from controller_service.station.event_log import EventLog
 from controller_service.station.history.events import ANONYMOUS, Actor
+from controller_service.station.rest.wording import describe_request
 from reactor_core.errors import BadInputError
 from reactor_core.files import describe_problem, first_causes
 
@@ -44,7 +45,7 @@ async def note_refusal(request: Request, refusal: str) -> None:
     named = _LOOP_IN_PATH.match(path)
     loop = named[1] if named and named[1] in request.app.state.proxies else None
     event_log = EventLog(loop, request.app.state.historian)
-    event_log.request(f"{request.method} {path}", await caller(request), refusal)
+    event_log.request(describe_request(request, loop is not None), await caller(request), refusal)
     await event_log.flush()
 
 

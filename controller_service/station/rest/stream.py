@@ -31,7 +31,8 @@ class EventStream(StreamingResponse):
         if streams.open >= MAX_STREAMS:
             raise HTTPException(503, f"{MAX_STREAMS} streams are open already, which is the limit")
         events = streams.events(state, changed, request.state.is_still_admitted)
-        return cls(events, headers={"Cache-Control": "no-store"})
+        # The second header keeps nginx from holding events back until its buffer is full.
+        return cls(events, headers={"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
 
 
 class Streams:

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from datetime import UTC, datetime
+from typing import get_args
 
 from pydantic import BaseModel, Field
 
@@ -27,6 +28,11 @@ class Measurement(BaseModel):
 
 def _moment(utc: float | None) -> datetime | None:
     return None if utc is None else datetime.fromtimestamp(utc, UTC)
+
+
+class CeilingInfo(BaseModel):
+    value: float
+    depends_on: str = Field(description="The measurement with which it moves.")
 
 
 class AlarmInfo(BaseModel):
@@ -82,6 +88,11 @@ class LoopState(BaseModel):
     mode: RequestedMode = Field(description="What the operator has requested.")
     actual_mode: Mode
     reason: str | None = Field(description="Why the loop is not simply doing as requested.")
+    hindrances: dict[str, str | None] = Field(
+        description="For `auto` and `manual`: why a request for it cannot take effect yet."
+    )
+    next_step: str | None = Field(description="In failsafe, the way out.")
+    can_reset_trip: bool = Field(description="Whether `POST …/trip/reset` can reach the plant.")
     design: str
     differs_from_file: bool = Field(description=_DIFFERS)
     options: dict[str, bool]
@@ -94,10 +105,18 @@ class LoopState(BaseModel):
         description="Those that follow their measurements just now, and cannot be set."
     )
     working_setpoints: dict[str, float] = Field(
-        description="As far as ramps have come, and the inner set-points of a cascade."
+        description="After ramps and the reference filter; with the inner ones of a cascade."
+    )
+    ramped_setpoints: dict[str, float] = Field(description="The same, before the filter.")
+    idle_setpoints: list[str] = Field(description="Those that the law does not follow just now.")
+    setpoint_ceilings: dict[str, CeilingInfo] = Field(
+        description="The highest that the law follows just now, if its design has a ceiling."
     )
     measurements: dict[str, Measurement]
     outputs: dict[str, float | None]
+    waiting_outputs: dict[str, float] = Field(
+        description="An operator's, which the next sample will carry out."
+    )
     applied: dict[str, float | None] = Field(
         description="The read-backs of the outputs, as read before the last sample's write."
     )
@@ -109,7 +128,8 @@ class LoopState(BaseModel):
 
     @classmethod
     def of(cls, proxy: LoopProxy) -> "LoopState":
-        record, settings = proxy.record, proxy.settings
+        outlook, settings = proxy.outlook, proxy.settings
+        record = outlook.record
         targets = {**record.setpoints, **proxy.targets}
         utc = proxy.sampled_utc if record.time_s is not None else None
         return cls(
@@ -117,6 +137,9 @@ class LoopState(BaseModel):
             mode=settings.mode,
             actual_mode=record.actual_mode,
             reason=record.reason,
+            hindrances={mode: outlook.hindrance(mode) for mode in get_args(RequestedMode)},
+            next_step=outlook.next_step(),
+            can_reset_trip=outlook.can_reset_trip,
             design=settings.design,
             differs_from_file=settings.design in settings.tuned,
             options=options_in_effect(proxy.setup, settings),
@@ -128,9 +151,13 @@ class LoopState(BaseModel):
                 name: targets.get(name) for name in accepted_setpoints(proxy.setup, settings)
             },
             tracking_setpoints=proxy.tracking_setpoints,
-            working_setpoints=dict(record.setpoints),
+            working_setpoints=dict(record.working_setpoints),
+            ramped_setpoints=dict(record.setpoints),
+            idle_setpoints=list(proxy.idle_setpoints),
+            setpoint_ceilings={n: CeilingInfo(**c._asdict()) for n, c in outlook.ceilings.items()},
             measurements={n: Measurement(**r._asdict()) for n, r in record.measurements.items()},
             outputs={name: record.outputs.get(name) for name in proxy.setup.outputs},
+            waiting_outputs=proxy.waiting_outputs,
             applied={name: record.applied.get(name) for name in proxy.setup.outputs},
             estimates=dict(record.estimates),
             plan=LawPlan.of(record),
@@ -198,6 +225,7 @@ class DesignInfo(BaseModel):
     description: str
     origin: str
     sample_time_s: float
+    output_limits: dict[str, tuple[float, float]] = Field(description="In auto.")
     certificate: CertificateInfo
     has_learned: bool = Field(description="If so, the certificate is not about the running gains.")
     differs_from_file: bool = Field(description=_DIFFERS)
@@ -215,6 +243,7 @@ class DesignInfo(BaseModel):
             description=design.description,
             origin=design.origin,
             sample_time_s=design.sample_time_s,
+            output_limits=design.outputs,
             certificate=CertificateInfo(
                 claim=certificate.claim, statement=certificate.statement, findings=loaded.findings
             ),

@@ -54,8 +54,6 @@ class LoopTags:
         self._values = values
         self._stamped: dict[str, float | None] = {}
         """For each measurement's tag, when the sample was taken that it shows."""
-        self._written: dict[str, tuple[float, Record]] = {}
-        """Accepted outputs, shown until the next sample so that their tags do not spring back."""
 
     async def refresh(self, tag_ids: Iterable[str]) -> None:
         """Set these tags from one record."""
@@ -82,13 +80,11 @@ class LoopTags:
         proxy, settings, readings = self.proxy, self.proxy.settings, record.measurements
         makers: dict[str, Callable[[], _Group]] = {
             ids.SETPOINTS: lambda: {**record.setpoints, **proxy.targets},
-            ids.WORKING_SETPOINTS: lambda: record.setpoints,
+            ids.WORKING_SETPOINTS: lambda: record.working_setpoints,
             ids.MEASUREMENTS: lambda: {name: _qualified(each) for name, each in readings.items()},
             ids.QUALITY: lambda: {name: str(each.quality) for name, each in readings.items()},
-            ids.OUTPUTS: lambda: {
-                **record.outputs,
-                **{name: value for name, (value, last) in self._written.items() if last is record},
-            },
+            # With those that wait for the next sample, so that their tags do not spring back.
+            ids.OUTPUTS: lambda: {**record.outputs, **proxy.waiting_outputs},
             ids.APPLIED: lambda: record.applied,
             ids.ESTIMATES: lambda: record.estimates,
             ids.OPTIONS: lambda: options_in_effect(proxy.setup, settings),
@@ -138,8 +134,6 @@ class LoopTags:
             if isinstance(error, WrongModeError) or not self._is_offered(group, name):
                 return ua.StatusCodes.BadInvalidState
             return ua.StatusCodes.BadOutOfRange
-        if group == ids.OUTPUTS and isinstance(value, float):
-            self._written[name] = (value, self.proxy.record)
         return ua.StatusCodes.Good
 
     async def refuse(self, client: Client, verb: str, node: str, reason: str) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Body, Depends, HTTPException, Path, Query, Request, Response
 from pydantic import AwareDatetime
 
-from controller_service.station.rest.access import require_role
+from controller_service.station.rest.access import RoleCheck
 from controller_service.station.rest.stream import EventStream
 from plant_emulator.config import Speed
 from plant_emulator.journal import MAX_ENTRIES, JournalEntry, story_of
@@ -63,8 +63,9 @@ class _Hand:
 
 
 def _as(needed: Role) -> Callable[..., Any]:
-    async def hand(request: Request, monitor: Monitor) -> _Hand:
-        require_role(request, needed)
+    async def hand(
+        request: Request, monitor: Monitor, _: Annotated[None, Depends(RoleCheck(needed))]
+    ) -> _Hand:
         state = monitor.state
         if state.role is None:
             raise HTTPException(503, state.reason)

@@ -1,9 +1,11 @@
-// The alarms that are active or unacknowledged, the most urgent first.
+// The alarms that are active or unacknowledged, the most urgent first: a loop's, or those of all.
 
-import { stationNow } from "./api.js";
+import { loopPath, stationNow } from "./api.js";
 import { permit, send } from "./commands.js";
-import { byId, html, setAttributes, setText, whenChanged } from "./dom.js";
+import { byId, html, setAttributes, setText } from "./dom.js";
 import { clockTime, inWords } from "./format.js";
+import { loopLink } from "./navigation.js";
+import { steadyList } from "./steady.js";
 import { alarmSymbol } from "./symbols.js";
 
 function standing({ active, acknowledged, acknowledged_by }) {
@@ -11,16 +13,17 @@ function standing({ active, acknowledged, acknowledged_by }) {
   return acknowledged ? `acknowledged by ${acknowledged_by ?? "an operator"}` : "active";
 }
 
-function alarmRow(loop, id, acknowledge) {
+function alarmRow(source, { id, loop }, acknowledge) {
   const symbol = alarmSymbol();
   const [message, detail, note] = [html("strong"), html("p"), html("p", { class: "note" })];
-  const button = html("button", { "aria-label": `Acknowledge ${id}` }, "Ack");
-  button.addEventListener("click", () => acknowledge([id]));
+  const label = `Acknowledge ${id}${loop ? ` of ${loop}` : ""}`;
+  const button = html("button", { "aria-label": label }, "Ack");
+  button.addEventListener("click", () => acknowledge([{ id, loop }]));
   const node = html(
     "li",
-    { "data-alarm": id },
+    { "data-alarm": id, "data-loop": loop },
     symbol.node,
-    html("div", {}, message, detail, note),
+    html("div", {}, loop && html("p", {}, loopLink(loop)), message, detail, note),
     button,
   );
 
@@ -31,40 +34,32 @@ function alarmRow(loop, id, acknowledge) {
     setText(detail, alarm.detail ? `When raised: ${alarm.detail}` : "");
     setText(note, `${inWords(alarm.priority)}${time} · ${standing(alarm)}`);
     setAttributes(node, { "data-state": alarm.state, "data-priority": alarm.priority });
-    permit(button, loop, "operator");
-    button.hidden = alarm.acknowledged;
+    permit(button, source, "operator");
   }
   return { node, update };
 }
 
-export function alarmList(loop) {
+/** `source` is a loop, or else its alarms each name theirs. */
+export function alarmList(source) {
   const [list, all] = [byId("alarm-list"), byId("acknowledge-all")];
   const none = html("li", { class: "none" });
-  const rows = new Map();
   let awaiting = []; // as last drawn, so that nothing is acknowledged unseen
 
-  async function acknowledge(ids) {
-    list.focus(); // the button is about to go
-    for (const id of ids) {
-      const path = loop.path(`alarms/${encodeURIComponent(id)}/ack`);
+  async function acknowledge(alarms) {
+    list.focus({ preventScroll: true }); // the button is about to go
+    for (const { id, loop = source.name } of alarms) {
+      const path = loopPath(loop, `alarms/${encodeURIComponent(id)}/ack`);
       if (!(await send(byId("alarm-problem"), "POST", path))) return;
     }
   }
   all.addEventListener("click", () => acknowledge(awaiting));
-
-  const arrange = whenChanged((ids) => {
-    const focused = document.activeElement;
-    for (const id of ids) if (!rows.has(id)) rows.set(id, alarmRow(loop, id, acknowledge));
-    list.replaceChildren(...(ids.length ? ids.map((id) => rows.get(id).node) : [none]));
-    if (list.contains(focused)) focused.focus();
-  });
+  const show = steadyList(list, none, (alarm) => alarmRow(source, alarm, acknowledge));
 
   return () => {
-    const { alarms } = loop.state;
-    arrange(alarms.map(({ id }) => id));
-    for (const alarm of alarms) rows.get(alarm.id).update(alarm);
-    setText(none, loop.lost ? "Unknown" : "None");
-    awaiting = alarms.filter(({ acknowledged }) => !acknowledged).map(({ id }) => id);
-    permit(all, loop, "operator", awaiting.length > 0);
+    const { alarms } = source.state;
+    show(new Map(alarms.map((alarm) => [`${alarm.loop} ${alarm.id}`, alarm])));
+    setText(none, source.lost ? "Unknown" : "None");
+    awaiting = alarms.filter(({ acknowledged }) => !acknowledged);
+    permit(all, source, "operator", awaiting.length > 0);
   };
 }

@@ -18,6 +18,8 @@ export const stationNow = () => Date.now() + clockOffsetMs;
 
 export const address = (path) => `api/v1/${path}`;
 
+export const loopPath = (loop, route) => `loops/${encodeURIComponent(loop)}/${route}`;
+
 export async function request(path, { method = "GET", body, signal } = {}) {
   const token = storedToken();
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
@@ -35,8 +37,9 @@ export async function request(path, { method = "GET", body, signal } = {}) {
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   const detail = problem.detail ?? `${response.status} ${response.statusText}`;
-  if (response.status === 401) askForToken(token, detail);
-  throw new Refusal(detail);
+  if (response.status !== 401) throw new Refusal(detail);
+  askForToken(token, detail);
+  throw new Refusal("you are not logged in");
 }
 
 export const getJson = async (path, options) => (await request(path, options)).json();

@@ -78,6 +78,7 @@ export function analogBar() {
     applied,
     setpoint,
     ramp,
+    centre,
     deviation,
   }) {
     redraw(scale, band, limits);
@@ -85,11 +86,11 @@ export function analogBar() {
       const alarm = alarms.find(({ id, active }) => active && id === zone.dataset.alarm);
       setAttributes(zone, { "data-priority": alarm?.priority });
     }
-    const hasTolerance = ramp != null && deviation != null;
-    place(tolerance, scale, hasTolerance ? ramp - deviation : null, ramp + deviation);
+    const hasTolerance = centre != null && deviation != null;
+    place(tolerance, scale, hasTolerance ? centre - deviation : null, centre + deviation);
     setAttributes(tolerance, {
-      "data-open-low": ramp - deviation < scale.low ? "" : null,
-      "data-open-high": ramp + deviation > scale.high ? "" : null,
+      "data-open-low": centre - deviation < scale.low ? "" : null,
+      "data-open-high": centre + deviation > scale.high ? "" : null,
     });
     place(working, scale, ramp);
     place(target, scale, setpoint);

@@ -1,6 +1,6 @@
 // Choosing a design, with its certificate in view before the switch.
 
-import { permit, refusalLine, send } from "./commands.js";
+import { permit, refusalLine, say, send } from "./commands.js";
 import { byId, html, setText, whenChanged } from "./dom.js";
 import { brief } from "./format.js";
 
@@ -17,13 +17,13 @@ export function designChoice(loop) {
   const line = refusalLine();
   const form = html("form", { class: "entry" }, select, button, reload);
   const [about, claim, evidence] = [html("p"), html("summary"), html("div", { class: "evidence" })];
-  const learned = html("p", { class: "caution" });
-  byId("design-choice").append(form, line, about, html("details", {}, claim, evidence), learned);
+  const [learned, stepping] = [html("p", { class: "caution" }), html("p", { class: "caution" })];
+  byId("design-choice").append(form, line, stepping, about, html("details", {}, claim, evidence), learned);
 
   let chosen = null; // what the operator is looking at, while it is not the active design
   select.addEventListener("change", () => {
     chosen = select.value;
-    setText(line, "");
+    say(line, "");
     update();
   });
   form.addEventListener("submit", (event) => {
@@ -32,7 +32,8 @@ export function designChoice(loop) {
     send(line, "PUT", loop.path("design"), { design: select.value });
   });
   reload.addEventListener("click", async () => {
-    if (await send(line, "POST", loop.path("designs/reload"))) loop.describeDesign().catch(() => {});
+    const done = "The designs are reloaded. The events say what has changed.";
+    if (await send(line, "POST", loop.path("designs/reload"), undefined, done)) loop.refreshDesign();
   });
 
   const list = whenChanged((names) => {
@@ -68,6 +69,8 @@ export function designChoice(loop) {
     if (!shown) return;
     if (select.value !== shown.name) select.value = shown.name;
     certify(shown);
+    const steps = chosen && state.actual_mode === "auto" && loop.stepsOnEntering(chosen);
+    setText(stepping, steps ? `Switching will step ${steps}.` : "");
     setText(
       learned,
       shown.has_learned ? "It has learned: the certificate is not about the running gains." : "",

@@ -9,6 +9,8 @@ import { alarmSymbol } from "./symbols.js";
 const SETPOINT_TRACKS = "The set-point follows the measurement until the loop is in auto.";
 const OUTPUT_TRACKS = "The PLC has taken this output. It follows the read-back.";
 
+const IDLE = "Nothing follows this set-point while the cascade is open. It is kept for when it closes.";
+
 const range = ({ low, high }) => `${brief(low)} to ${brief(high)}`;
 
 function plate(kind, name, { unit, description }, ...rest) {
@@ -33,6 +35,17 @@ function facts(...terms) {
   return [html("dl", { class: "facts" }, ...pairs), ...cells];
 }
 
+function remarkOn(loop, name) {
+  const { idle_setpoints, setpoint_ceilings, setpoints, tracking_setpoints } = loop.state;
+  if (tracking_setpoints.includes(name)) return SETPOINT_TRACKS;
+  if (idle_setpoints.includes(name)) return IDLE;
+  const ceiling = setpoint_ceilings[name];
+  if (!ceiling) return "";
+  const highest = fixed(ceiling.value, loop.decimals(name));
+  const lead = setpoints[name] > ceiling.value ? "Held at the design's ceiling" : "The design's ceiling";
+  return `${lead}: ${highest} at the present ${ceiling.depends_on}.`;
+}
+
 function variablePlate(loop, name, signal) {
   const bar = analogBar();
   const entry = entryForm(loop, "setpoints", name, `New set-point of ${name}`, { hasRamp: true });
@@ -44,7 +57,8 @@ function variablePlate(loop, name, signal) {
 
   function update() {
     const { state, signals } = loop;
-    const [setpoint, ramp] = [state.setpoints[name], state.working_setpoints[name]];
+    const isIdle = state.idle_setpoints.includes(name);
+    const [setpoint, ramp] = [state.setpoints[name], isIdle ? null : state.working_setpoints[name]];
     if (ramp != null) innerOf = state.design;
     const isOperators = Object.hasOwn(state.setpoints, name);
     node.hidden = !isOperators && innerOf !== state.design;
@@ -53,7 +67,7 @@ function variablePlate(loop, name, signal) {
     const [reading, decimals] = [loop.measurement(name), loop.decimals(name)];
     setText(value, fixed(reading.value, decimals));
     setText(target, isOperators ? fixed(setpoint, decimals) : "cascade");
-    setText(working, fixed(ramp, decimals));
+    setText(working, isIdle ? "not used" : fixed(ramp, decimals));
     setText(quality, reading.quality);
     setAttributes(node, { "data-quality": reading.quality });
     symbol.show(loop.alarmOf(name));
@@ -67,14 +81,15 @@ function variablePlate(loop, name, signal) {
       limits,
       alarms: state.alarms,
       value: reading.value,
-      setpoint,
+      setpoint: isIdle ? null : setpoint,
       ramp,
+      centre: isIdle ? null : state.ramped_setpoints[name],
       deviation: loop.limitsOf(name, ["deviation"])[0]?.limit,
     });
     entry.node.hidden = !isOperators;
     const isTracking = state.tracking_setpoints.includes(name);
-    entry.update(isOperators && !isTracking, accepted ? `SP ${range(accepted)}` : "");
-    setText(note, isTracking ? SETPOINT_TRACKS : "");
+    entry.update(isOperators && !isTracking, accepted ? `SP ${range(accepted)}` : "", accepted);
+    setText(note, remarkOn(loop, name));
   }
   return { node, update };
 }
@@ -84,7 +99,9 @@ function outputPlate(loop, name, signal) {
   const entry = entryForm(loop, "outputs", name, `New output ${name}`);
   const [list, readBack] = facts("○ Read-back");
   const note = html("p", { class: "note" });
-  const { node, value, symbol } = plate("Output", name, signal, bar.node, list, entry.node, note);
+  const pending = html("p", { class: "caution" });
+  const parts = [bar.node, list, entry.node, note, pending];
+  const { node, value, symbol } = plate("Output", name, signal, ...parts);
 
   function update() {
     const { state, signals } = loop;
@@ -97,8 +114,12 @@ function outputPlate(loop, name, signal) {
     bar.update({ scale, band: [auto_low, auto_high], value: command, applied });
     const isTracking = state.actual_mode === "tracking";
     const isOperators = state.mode === "manual" && !isTracking;
-    entry.update(isOperators, isOperators ? `output, ${range(signal)}` : "output, only in manual");
+    const hint = isOperators ? `output, ${range(signal)}` : "output, only in manual";
+    entry.update(isOperators, hint, signal);
+    const waiting = state.speed === 0 ? state.waiting_outputs[name] : null;
+    const goesTo = `Goes to ${fixed(waiting, loop.decimals(name))} when the plant runs again.`;
     setText(note, isTracking ? OUTPUT_TRACKS : "");
+    setText(pending, waiting == null ? "" : goesTo);
   }
   return { node, update };
 }

@@ -15,11 +15,26 @@ export const fixed = (value, decimals) => (value == null ? UNKNOWN : value.toFix
 
 export const brief = (value, digits = 5) => String(Number(value.toPrecision(digits)));
 
-/** Null unless the text is a plain number. `1,200` is none: its comma could mean two things. */
+/** For a signal whose range is not at hand. */
+export const significant = (value) =>
+  value == null ? UNKNOWN : Math.abs(value) < 1e4 ? value.toPrecision(4) : value.toFixed(0);
+
+/**
+ * What a text could mean: no number, one with a decimal point or comma, or two. `1,200` is also
+ * twelve hundred, unless that is outside the range.
+ */
+export function readings(text, { low = -Infinity, high = Infinity } = {}) {
+  const typed = text.trim().replace("−", "-");
+  const decimal = Number(typed.replace(",", "."));
+  if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(typed) || !Number.isFinite(decimal)) return [];
+  const thousands = /^[+-]?[1-9]\d{0,2},\d{3}$/.test(typed) ? Number(typed.replace(",", "")) : NaN;
+  return low <= thousands && thousands <= high ? [decimal, thousands] : [decimal];
+}
+
+/** Null unless the text means just one number. */
 export function parseNumber(text) {
-  const plain = text.trim().replace("−", "-");
-  const isNumber = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(plain);
-  return isNumber && Number.isFinite(Number(plain)) ? Number(plain) : null;
+  const [value = null, other] = readings(text);
+  return other == null ? value : null;
 }
 
 export function duration(seconds) {
@@ -38,5 +53,7 @@ export function clockTime(moment, now) {
 
 /** `reference_filter` becomes `Reference filter`. */
 export const inWords = (name) => name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
+
+export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 
 export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;

@@ -1,7 +1,9 @@
 // Connects to the station, builds the panels, and keeps them up to date.
 
 import { alarmList } from "./alarms.js";
+import { showAllLoops } from "./all-loops.js";
 import { explain, getJson, pause, stationNow } from "./api.js";
+import { dismissMessages } from "./commands.js";
 import { designChoice } from "./design.js";
 import { byId, setText, whenChanged } from "./dom.js";
 import { eventLog } from "./events.js";
@@ -10,9 +12,9 @@ import { useSpareRoom } from "./fit.js";
 import { loggedIn, showUser } from "./login.js";
 import { Loop } from "./loop.js";
 import { modeSwitch } from "./mode.js";
+import { showPlace, watchOtherLoops } from "./navigation.js";
 import { optionSwitches } from "./options.js";
 import { schematic } from "./schematic.js";
-import { loopSelector } from "./selector.js";
 import { statusLine, timingHealth } from "./status.js";
 import { readStream, visible } from "./stream.js";
 import { Trends } from "./trends.js";
@@ -26,7 +28,6 @@ const REDESCRIBE_MS = 5000;
 const PANELS = [
   statusLine,
   timingHealth,
-  loopSelector,
   schematic,
   modeSwitch,
   faceplates,
@@ -37,17 +38,23 @@ const PANELS = [
   tuningPanel,
 ];
 
+const wanted = new URLSearchParams(location.search).get("loop") || null;
+
+/** The loop that the address names, or the only one. Never another in its place. */
 async function findLoop() {
-  const states = await getJson("loops");
-  const wanted = new URLSearchParams(location.search).get("loop");
-  return states.find(({ name }) => name === wanted) ?? states[0];
+  const names = (await getJson("overview")).map(({ name }) => name);
+  const name = wanted ?? (names.length === 1 ? names[0] : null);
+  return { name: names.includes(name) ? name : null, hasOthers: names.length > 1 };
 }
 
 async function open() {
   for (;;) {
     try {
-      const loop = new Loop(await findLoop());
+      const { name, hasOthers } = await findLoop();
+      if (name == null) return null;
+      const loop = new Loop(await getJson(`loops/${encodeURIComponent(name)}`), hasOthers);
       await loop.describe();
+      if (hasOthers) await watchOtherLoops(loop);
       return loop;
     } catch (error) {
       setText(byId("status"), `Waiting for the controller: ${explain(error)}.`);
@@ -56,8 +63,12 @@ async function open() {
   }
 }
 
+async function isStillServed(loop) {
+  const { name, hasOthers } = await findLoop();
+  return name === loop.name && hasOthers === loop.hasOthers && (await loop.describe());
+}
+
 async function follow(loop, trends) {
-  const shape = loop.shape;
   const receive = (state) => {
     if (loop.lost) trends.reload();
     Object.assign(loop, { state, lost: null, heardAt: stationNow() });
@@ -65,11 +76,7 @@ async function follow(loop, trends) {
   };
   for (let isFirst = true; ; isFirst = false) {
     try {
-      if (!isFirst) {
-        if ((await findLoop()).name !== loop.name) return location.reload();
-        await loop.describe();
-        if (loop.shape !== shape) return location.reload();
-      }
+      if (!isFirst && !(await isStillServed(loop))) return location.reload();
       showUser(loop.user);
       await readStream(loop.path("stream"), receive);
       loop.lost = "the controller has stopped";
@@ -81,23 +88,28 @@ async function follow(loop, trends) {
   }
 }
 
-const loop = await open();
-document.title = `${loop.name} · reactorloop`;
-document.querySelector("main").hidden = false;
-const updates = PANELS.map((build) => build(loop));
+function showLoop(loop) {
+  showPlace(loop.name, loop.hasOthers);
+  document.querySelector("main").hidden = false;
+  const updates = PANELS.map((build) => build(loop));
+  const followDesign = whenChanged(() => loop.refreshDesign());
+  const followSituation = whenChanged(dismissMessages);
+  setInterval(() => loop.refreshDesign(), REDESCRIBE_MS);
 
-// A failure here is the stream's to report, and the next round tries again.
-const redescribe = () => loop.lost || loop.describeDesign().catch(() => {});
-const followDesign = whenChanged(redescribe);
-setInterval(redescribe, REDESCRIBE_MS);
-
-function redraw() {
-  document.body.dataset.link = loop.link;
-  followDesign(loop.state.design, loop.state.options, loop.state.differs_from_file);
-  for (const update of updates) update();
+  function redraw() {
+    const { actual_mode, design, differs_from_file, hindrances, options } = loop.state;
+    document.body.dataset.link = loop.link;
+    followDesign(design, options, differs_from_file);
+    followSituation(loop.link, actual_mode, design, options, hindrances);
+    for (const update of updates) update();
+  }
+  const trends = new Trends(loop);
+  redraw();
+  useSpareRoom();
+  setInterval(redraw, REDRAW_MS);
+  follow(loop, trends);
 }
-const trends = new Trends(loop);
-redraw();
-useSpareRoom();
-setInterval(redraw, REDRAW_MS);
-follow(loop, trends);
+
+const loop = await open();
+if (loop) showLoop(loop);
+else showAllLoops(wanted && `There is no loop named “${wanted}”. Choose one from the list.`);

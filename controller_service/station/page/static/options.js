@@ -1,7 +1,7 @@
 // The switches that the active design offers, and what can be done with learned gains.
 
 import { download, explain } from "./api.js";
-import { permit, refusalLine, send } from "./commands.js";
+import { permit, refusalLine, say, send } from "./commands.js";
 import { byId, html, setAttributes, setText, whenChanged } from "./dom.js";
 import { inWords } from "./format.js";
 
@@ -25,15 +25,16 @@ function optionSwitch(loop, name, line) {
 function learnedGains(loop, line) {
   const [save, reset] = [html("button", {}, "Save gains"), html("button", {}, "Reset gains")];
   save.addEventListener("click", () => {
-    setText(line, "");
+    say(line, "");
     download(loop.path("learned"), `${loop.state.design}-learned.json`).catch((error) =>
-      setText(line, `Not saved: ${explain(error)}`),
+      say(line, `Not saved: ${explain(error)}`),
     );
   });
-  reset.addEventListener("click", () => {
-    if (confirm(`Forget all that ${loop.state.design} has learned?`)) {
-      send(line, "DELETE", loop.path("learned"));
-    }
+  reset.addEventListener("click", async () => {
+    const { design, options } = loop.state;
+    if (!confirm(`Forget all that ${design} has learned?`)) return;
+    const done = `The gains are reset to the file's${options.learning ? ", and learning goes on" : ""}.`;
+    if (await send(line, "DELETE", loop.path("learned"), undefined, done)) loop.refreshDesign();
   });
   const node = html("div", { class: "entry" }, save, reset);
   function update() {

@@ -21,6 +21,11 @@ export function loadPlotly() {
   return loading;
 }
 
+/** Plotly would take a finger that scrolls the page for one that drags a zoom. */
+export function leaveTouchToScrolling(plot) {
+  plot.addEventListener("touchstart", (event) => event.stopPropagation(), { capture: true });
+}
+
 /** Plotly reads tags in its labels. */
 export const asText = (text) =>
   text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");

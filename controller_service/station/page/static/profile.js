@@ -63,6 +63,14 @@ function chart(unit, curves, { left, right, top, bottom }) {
   ];
 }
 
+/** The part of the drawing that the charts and their words take up. */
+export const profileBox = ({ left, right, bottom }) => [
+  left - AXIS_ROOM - 6,
+  0,
+  right - left + 2 * AXIS_ROOM + 12,
+  bottom + 6,
+];
+
 export function profileCharts(loop, area) {
   const place = { class: "caption centred", x: (area.left + area.right) / 2, y: area.top - 9 };
   const room = { "data-room": area.right - area.left + 2 * AXIS_ROOM };

@@ -3,7 +3,7 @@
 import { byId, html, setAttributes, setText, svg, whenChanged } from "./dom.js";
 import { fixed } from "./format.js";
 import { squeeze, squeezeAll, wrap } from "./lettering.js";
-import { profileCharts } from "./profile.js";
+import { profileBox, profileCharts } from "./profile.js";
 import { alarmSymbol } from "./symbols.js";
 import { actuator, block, TAG_X, tank, tube, WIDTH } from "./vessels.js";
 
@@ -12,6 +12,7 @@ const TAG_PITCH = 78;
 const TEXT_ROOM = 182;
 const TEXT_ROOM_BESIDE_ALARM = 152;
 const CAPTION_PX = 13;
+const PHONE = matchMedia("(max-width: 699px)");
 
 const captionOf = ({ description }) => wrap(description, CAPTION_PX, TEXT_ROOM);
 
@@ -68,6 +69,28 @@ function estimateList(loop) {
   return { node, update };
 }
 
+/** On a phone the drawing's text would be too small, so its values stand in a list. */
+function valueList(loop) {
+  const { measurements, outputs } = loop.signals;
+  const rows = named({ ...measurements, ...outputs }).map(({ name, unit, description }) => {
+    const [symbol, value, after] = [alarmSymbol(), html("span", { class: "value reading" }), html("span")];
+    const term = html("dt", {}, html("strong", {}, name), description);
+    const node = html("div", {}, term, html("dd", {}, symbol.node, value, after));
+    function update() {
+      const { value: number, quality = "good" } = Object.hasOwn(outputs, name)
+        ? { value: loop.state.outputs[name] }
+        : loop.measurement(name);
+      setText(value, fixed(number, loop.decimals(name)));
+      setText(after, quality === "good" ? unit : quality);
+      setAttributes(node, { "data-quality": quality });
+      symbol.show(loop.alarmOf(name));
+    }
+    return { node, update };
+  });
+  const node = html("dl", { class: "values" }, ...rows.map(({ node }) => node));
+  return { node, update: () => rows.forEach(({ update }) => update()) };
+}
+
 const named = (signals) => Object.entries(signals).map(([name, signal]) => ({ name, ...signal }));
 
 export function schematic(loop) {
@@ -109,13 +132,18 @@ export function schematic(loop) {
     },
     svg("path", { d: "M0 0l10 5-10 5z" }),
   );
-  const frame = { viewBox: `0 0 ${WIDTH} ${height}`, role: "group", "aria-label": "Schematic" };
-  const estimates = estimateList(loop);
-  byId("schematic").append(
-    svg("svg", frame, arrow, ...parts, ...live.map(({ node }) => node)),
-    estimates.node,
-  );
-  squeezeAll(byId("schematic"));
+  const frame = { role: "group", "aria-label": "Schematic" };
+  const drawing = svg("svg", frame, arrow, ...parts, ...live.map(({ node }) => node));
+  const lists = [valueList(loop), estimateList(loop)];
+  byId("schematic").append(drawing, ...lists.map(({ node }) => node));
+  function fitToScreen() {
+    // Of the drawing, a phone keeps only the profiles.
+    const box = PHONE.matches && chart ? profileBox(chart) : [0, 0, WIDTH, height];
+    setAttributes(drawing, { viewBox: box.join(" ") });
+    squeezeAll(drawing);
+  }
+  PHONE.addEventListener("change", fitToScreen);
+  fitToScreen();
   setText(byId("model"), plant.model ?? "no model");
-  return () => [...live, estimates].forEach(({ update }) => update());
+  return () => [...live, ...lists].forEach(({ update }) => update());
 }

@@ -3,34 +3,56 @@
 import { stationNow } from "./api.js";
 import { byId, html, setAttributes, setText } from "./dom.js";
 import { brief, clockTime, counted, duration, inWords, UNKNOWN } from "./format.js";
+import { overviewLink } from "./navigation.js";
 import { alarmSymbol } from "./symbols.js";
 
-function describe({ state, link, lost, heardAt }) {
-  if (link === "lost") {
-    if (heardAt == null && lost === "connecting") return ["Connecting", "to the controller…"];
-    const since = heardAt == null ? "" : ` since ${clockTime(heardAt, stationNow())} UTC`;
-    return [`No connection${since}`, `${inWords(lost)}. Nothing shown is current. Trying again…`];
-  }
+const PRIORITIES = ["low", "medium", "high", "critical"];
+
+export function connectionLost({ lost, heardAt }) {
+  if (heardAt == null && lost === "connecting") return ["Connecting", "to the controller…"];
+  const since = heardAt == null ? "" : ` since ${clockTime(heardAt, stationNow())} UTC`;
+  return [`No connection${since}`, `${inWords(lost)}. Nothing shown is current. Trying again…`];
+}
+
+/** Null if there is no alarm. */
+export function worstInWords({ alarms, count = alarms.length }) {
+  const first = alarms.find(({ active }) => active) ?? alarms[0];
+  if (!first) return null;
+  const message = first.loop ? `${first.loop}: ${first.message}` : first.message;
+  const worst = first.active ? message : `Cleared, not acknowledged: ${message}`;
+  return count > 1 ? `${worst}, and ${counted(count - 1, "more alarm")}` : worst;
+}
+
+function describe(loop) {
+  const { state, link, elsewhere } = loop;
+  if (link === "lost") return connectionLost(loop);
   if (link === "offline") {
     const isOurs = state.alarms.some(({ id, active }) => id === "control_silent" && active);
     return [isOurs ? "No control" : "Plant offline", `Reason: ${state.reason ?? "unknown"}.`];
   }
   const mode = inWords(state.actual_mode) + (state.speed === 0 ? ", plant paused" : "");
-  const [first] = state.alarms.filter(({ active }) => active).concat(state.alarms);
-  if (!first) return [mode, state.reason ? `No alarms, but ${state.reason}` : "No alarms"];
-  const others = state.alarms.length - 1;
-  const worst = first.active ? first.message : `Cleared, not acknowledged: ${first.message}`;
-  return [mode, others ? `${worst}, and ${counted(others, "more alarm")}` : worst];
+  const calm = state.reason ? `No alarms, but ${state.reason}` : "No alarms";
+  return [mode, worstInWords(state) ?? (elsewhere?.count === 0 ? calm : (state.reason ?? ""))];
+}
+
+function describeOthers({ elsewhere, lost }) {
+  if (lost || elsewhere?.count === 0) return "";
+  return elsewhere ? `Elsewhere, ${worstInWords(elsewhere)}` : "The other loops are unknown";
 }
 
 export function statusLine(loop) {
   const [symbol, headline, detail] = [alarmSymbol(), html("strong"), html("span")];
-  byId("status").replaceChildren(symbol.node, headline, detail);
+  const others = overviewLink();
+  byId("status").replaceChildren(symbol.node, headline, detail, others);
   return () => {
     const [first, second] = describe(loop);
-    const alarm = loop.link === "live" ? loop.state.alarms.find(({ active }) => active) : null;
+    const known = loop.link === "live" ? loop.state.alarms.concat(loop.elsewhere?.alarms ?? []) : [];
+    const [alarm] = known
+      .filter(({ active }) => active)
+      .sort((a, b) => PRIORITIES.indexOf(b.priority) - PRIORITIES.indexOf(a.priority));
     setText(headline, first);
     setText(detail, second);
+    setText(others, describeOthers(loop));
     symbol.show(alarm);
     setAttributes(byId("status"), { "data-priority": alarm?.priority });
   };

@@ -8,10 +8,10 @@ import { modeOf } from "./trend-rows.js";
 const PLANNED = "#2b5d8c";
 const FUTURE_SHARE = 0.25; // of the period, added on its right for a plan
 const STRIP_GAP = 0.035;
-const MOST_MODE_BANDS = 40;
 const USUAL_MODES = ["auto", "running"];
-const MARGIN = { l: 78, r: 14, t: 8, b: 24 };
+const MARGIN = { l: 78, r: 14, t: 20, b: 24 };
 const [TITLE_PX, LABEL_PX, LABEL_PADDING_PX] = [12, 11, 6];
+const ABOVE_THE_CURVES = { yanchor: "bottom", padding: 2 };
 
 /** Without a zone, since Plotly would show a number in the browser's. */
 const plotTime = (at) => iso(at).slice(0, -1);
@@ -77,7 +77,12 @@ function futureBand(now, until) {
     y1: 1,
     fillcolor: "rgba(43, 93, 140, 0.07)",
     line: { width: 0 },
-    label: { text: "plan", textposition: "top right", font: { size: LABEL_PX, color: PLANNED } },
+    label: {
+      text: "plan",
+      textposition: "top right",
+      ...ABOVE_THE_CURVES,
+      font: { size: LABEL_PX, color: PLANNED },
+    },
   };
 }
 
@@ -100,7 +105,7 @@ function modeBands(rows, pxPerMs) {
     ({ mode, from, to }) => mode && !USUAL_MODES.includes(mode) && to - from > 100,
   );
   const fits = (word, ms) => textWidth(word, LABEL_PX) + LABEL_PADDING_PX <= ms * pxPerMs;
-  return shaded.slice(-MOST_MODE_BANDS).map(({ mode, from, to }) => ({
+  return shaded.map(({ mode, from, to }) => ({
     type: "rect",
     yref: "paper",
     x0: plotTime(from),
@@ -112,6 +117,7 @@ function modeBands(rows, pxPerMs) {
     label: {
       text: fits(mode, to - from) ? asText(mode) : "",
       textposition: "top left",
+      ...ABOVE_THE_CURVES,
       font: { size: LABEL_PX, color: SOFT },
     },
   }));
@@ -150,7 +156,7 @@ export function trendFigure(loop, names, rows, from, end, { width, height, isLiv
       mirror: "all",
       tickformat: to - from > 3 * 3600_000 ? "%d %b %H:%M" : "%H:%M:%S",
       hoverformat: "%Y-%m-%d %H:%M:%S UTC",
-      nticks: 7,
+      nticks: Math.min(Math.floor(width / 90), 7),
     },
   };
   if (hasPlan) layout.shapes.push(futureBand(Date.parse(state.utc), to));

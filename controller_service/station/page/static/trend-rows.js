@@ -17,7 +17,7 @@ function rowOf(state) {
   for (const [name, { value, quality }] of Object.entries(state.measurements)) {
     row[`pv.${name}`] = value;
     row[`quality.${name}`] = quality;
-    row[`sp.${name}`] = state.working_setpoints?.[name];
+    row[`sp.${name}`] = state.ramped_setpoints?.[name];
     row[`true.${name}`] = state.true_values?.[name];
   }
   for (const [name, value] of Object.entries(state.outputs)) row[`out.${name}`] = value;
@@ -30,6 +30,10 @@ export class TrendRows {
   #stored = [];
   #streamed = [];
   #requests = 0;
+  /** `loading`, `loaded` or `failed`. */
+  history = "loading";
+  /** False if the mode changed more often than the history could show at this length. */
+  hasAllModes = true;
 
   constructor(loop) {
     this.#loop = loop;
@@ -66,8 +70,12 @@ export class TrendRows {
       ...(isLive ? {} : { to: iso(to) }),
     });
     const signal = AbortSignal.timeout(PATIENCE_MS);
-    const { rows } = await getJson(this.#loop.path(`history?${query}`), { signal });
+    const asked = getJson(this.#loop.path(`history?${query}`), { signal });
+    const [{ status }] = await Promise.allSettled([asked]);
     if (request !== this.#requests) return;
+    this.history = status === "fulfilled" ? "loaded" : "failed";
+    const { rows, has_all_modes = true } = await asked;
+    this.hasAllModes = has_all_modes && (this.hasAllModes || !onlyNew);
     this.#stored = kept.concat(rows.map((row) => ({ ...row, at: Date.parse(row.utc) })));
     const reached = this.#stored.at(-1)?.at;
     if (isLive && reached) this.#streamed = this.#streamed.filter(({ at }) => at > reached);
@@ -75,6 +83,7 @@ export class TrendRows {
 
   clear() {
     this.#stored = [];
+    Object.assign(this, { history: "loading", hasAllModes: true });
   }
 
   /** With a gap wherever the plant restarted or the clock stepped back. */

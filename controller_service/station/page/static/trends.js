@@ -1,15 +1,17 @@
 // The trend panel: which period and signals it shows, live or from the history.
 
-import { address, download, explain, stationNow } from "./api.js";
+import { address, download, explain, request, stationNow } from "./api.js";
+import { refusalLine, say } from "./commands.js";
 import { byId, html, setAttributes, setText } from "./dom.js";
 import { iso } from "./format.js";
 import { storedToken } from "./login.js";
-import { loadPlotly, PLOT_OPTIONS } from "./plotly.js";
+import { leaveTouchToScrolling, loadPlotly, PLOT_OPTIONS } from "./plotly.js";
 import { trendFigure } from "./trend-figure.js";
-import { TrendRows } from "./trend-rows.js";
+import { modeOf, TrendRows } from "./trend-rows.js";
 
 const REDRAW_MS = 1000;
 const TIDY_MS = 30_000;
+const RETRY_MS = 5000;
 const LENGTHS_MIN = { "1 min": 1, "2 min": 2, "10 min": 10, "1 h": 60, "8 h": 480, "24 h": 1440 };
 const FIRST_LENGTH = "2 min";
 const MOST_PENS_AT_FIRST = 4;
@@ -29,6 +31,7 @@ function buildPanel(key) {
   );
   byId("trends").append(
     html("p", { id: "trend-problem", class: "refusal", role: "alert" }),
+    html("p", { class: "over-plot" }, html("span", { id: "trend-note" })),
     html("div", { id: "plot", role: "img", ...labelled("Trends. The CSV link has their numbers.") }),
     html(
       "div",
@@ -50,7 +53,8 @@ export class Trends {
   #rows;
   #pens;
   #plotly = null;
-  #lengthMs = 60_000 * LENGTHS_MIN[FIRST_LENGTH];
+  #chosenMs = 60_000 * LENGTHS_MIN[FIRST_LENGTH];
+  #lengthMs = this.#chosenMs; // until a zoom
   #end = null; // null while live
   #isDragging = false;
 
@@ -63,6 +67,8 @@ export class Trends {
     this.#bindControls(longestMin);
     setInterval(() => this.#isLive && this.#draw(), REDRAW_MS);
     setInterval(() => this.#isLive && this.#rows.isCrowded && this.#load(true), TIDY_MS);
+    setInterval(() => this.#rows.history === "failed" && !loop.lost && this.#load(), RETRY_MS);
+    leaveTouchToScrolling(byId("plot"));
     new ResizeObserver(() => this.#draw()).observe(byId("plot"));
   }
 
@@ -83,9 +89,13 @@ export class Trends {
     return this.#end == null;
   }
 
+  /** The station's clock is known to a few seconds only, and the newest sample must show. */
+  get #now() {
+    return Math.max(stationNow(), Date.parse(this.#loop.state.utc) || 0);
+  }
+
   get #period() {
-    // The station's clock is known to a few seconds only, and the newest sample must show.
-    const end = this.#end ?? Math.max(stationNow(), Date.parse(this.#loop.state.utc) || 0);
+    const end = this.#end ?? this.#now;
     return [end - this.#lengthMs, end];
   }
 
@@ -100,7 +110,7 @@ export class Trends {
       const [from, to] = [0, 1].map((i) =>
         Date.parse(`${change[`xaxis.range[${i}]`]}Z`.replace(" ", "T")),
       );
-      if (to > from) this.#show(to, Math.max(to - from, 1000));
+      if (to > from) this.#show(Math.min(to, this.#now - 1), Math.max(to - from, 1000));
     });
   }
 
@@ -127,7 +137,10 @@ export class Trends {
     length.append(html("option", { value: "", hidden: "" }, "zoomed"));
     length.value = this.#lengthMs;
     const shift = (direction) => this.#show(this.#period[1] + (direction * this.#lengthMs) / 2);
-    on("trend-length", "change", () => this.#show(this.#end, Number(length.value) || undefined));
+    on("trend-length", "change", () => {
+      this.#chosenMs = Number(length.value) || this.#chosenMs;
+      this.#show(this.#end, this.#chosenMs);
+    });
     on("trend-earlier", "click", () => shift(-1));
     on("trend-later", "click", () => shift(1));
     on("trend-live", "click", () => this.#show(this.#isLive ? this.#period[1] - 1 : null));
@@ -135,12 +148,12 @@ export class Trends {
       const end = Date.parse(`${target.value}Z`);
       if (end > 0) this.#show(end);
     });
+    const line = refusalLine();
+    byId("trend-problem").after(line);
     on("trend-csv", "click", (event) => {
-      if (!storedToken()) return;
       event.preventDefault();
-      download(this.#csvPath, `${this.#loop.name}-history.csv`).catch((error) =>
-        setText(byId("trend-problem"), `Not saved: ${explain(error)}`),
-      );
+      say(line, "");
+      this.#export().catch((error) => say(line, `Not saved: ${explain(error)}`));
     });
     // A redraw would cancel a zoom that is being dragged.
     on("plot", "pointerdown", () => (this.#isDragging = true));
@@ -154,14 +167,21 @@ export class Trends {
     return this.#loop.path(`history?${new URLSearchParams({ format: "csv", from, to })}`);
   }
 
+  /** A link streams to the disk, but cannot carry a token or tell us that it failed. */
+  async #export() {
+    const [path, name] = [this.#csvPath, `${this.#loop.name}-history.csv`];
+    if (storedToken()) return download(path, name);
+    await request("me");
+    html("a", { href: address(path), download: name }).click();
+  }
+
   #show(end, lengthMs = this.#lengthMs) {
-    const now = Math.max(stationNow(), Date.parse(this.#loop.state.utc) || 0);
-    this.#end = end == null || end >= now ? null : end;
-    this.#lengthMs = lengthMs;
-    const isListed = Object.values(LENGTHS_MIN).includes(lengthMs / 60_000);
-    byId("trend-length").value = isListed ? lengthMs : "";
+    this.#end = end == null || end >= this.#now ? null : end;
+    this.#lengthMs = this.#isLive ? this.#chosenMs : lengthMs;
+    byId("trend-length").value = this.#lengthMs === this.#chosenMs ? this.#chosenMs : "";
     setAttributes(byId("trend-live"), { "aria-pressed": this.#isLive });
     this.#rows.clear();
+    this.#draw();
     this.#load();
   }
 
@@ -175,17 +195,27 @@ export class Trends {
     this.#draw();
   }
 
+  #noteOn(rows) {
+    const { history, hasAllModes } = this.#rows;
+    if (history === "loading") return "Loading the history…";
+    if (history === "failed") return "";
+    if (!rows.some(modeOf)) return "No data: nothing was recorded in this period.";
+    return hasAllModes ? "" : "Too many changes of mode to draw them all. Choose a shorter period.";
+  }
+
   async #draw() {
     const [from, to] = this.#period;
     const [plot, endField] = [byId("plot"), byId("trend-end")];
     byId("trend-csv").href = address(this.#csvPath);
     if (document.activeElement !== endField) endField.value = iso(to).slice(0, 19);
+    const rows = this.#rows.between(from, to, this.#isLive);
+    setText(byId("trend-note"), this.#plotly ? this.#noteOn(rows) : "");
     if (!this.#plotly || this.#isDragging || (document.hidden && plot.data)) return;
     const names = this.#pens.filter(({ checked }) => checked).map(({ value }) => value);
     const { data, layout } = trendFigure(
       this.#loop,
       names,
-      this.#rows.between(from, to, this.#isLive),
+      rows,
       from,
       to,
       { width: plot.clientWidth, height: plot.clientHeight, isLive: this.#isLive },

@@ -1,16 +1,15 @@
 // The Tuning panel: the gains of the active PID, and the autotune that proposes others.
 
 import { download, explain, getJson } from "./api.js";
-import { permit, refusalLine, send } from "./commands.js";
+import { permit, refusalLine, say, send, typedNumber } from "./commands.js";
 import { byId, html, setText, whenChanged } from "./dom.js";
-import { brief, counted, inWords, parseNumber } from "./format.js";
-import { loadPlotly, PLOT_OPTIONS } from "./plotly.js";
+import { brief, counted, inWords } from "./format.js";
+import { leaveTouchToScrolling, loadPlotly, PLOT_OPTIONS } from "./plotly.js";
 import { experimentFigure, responseFigure } from "./tuning-figures.js";
 
 const POLL_MS = 1000;
 const GAINS = ["kp", "ti_s", "td_s", "setpoint_weight", "filter_s", "deadband"];
 const NO_INTEGRAL = "none";
-const NOT_A_NUMBER = "Not sent: type numbers, with a point for decimals.";
 
 const field = (attributes) => html("input", { autocomplete: "off", ...attributes });
 const options = (entries) => entries.map(([value, text]) => html("option", { value }, text));
@@ -47,9 +46,9 @@ function gainsForm(loop, measurement, changed) {
     event.preventDefault();
     const gains = {};
     for (const { key, input } of rows.filter(({ input }) => input.value.trim())) {
-      gains[key] = parseNumber(input.value);
       const isOff = key === "ti_s" && input.value.trim() === NO_INTEGRAL;
-      if (gains[key] == null && !isOff) return setText(line, NOT_A_NUMBER);
+      gains[key] = isOff ? null : typedNumber(line, input, key);
+      if (gains[key] == null && !isOff) return;
     }
     if (await send(line, "PUT", loop.path("tuning"), { [measurement.value]: gains })) node.reset();
     changed();
@@ -57,7 +56,7 @@ function gainsForm(loop, measurement, changed) {
   revert.addEventListener("click", () => send(line, "DELETE", loop.path("tuning")).then(changed));
   save.addEventListener("click", () =>
     download(loop.path("tuning/design"), `${loop.state.design}-tuned.json`).catch((error) =>
-      setText(line, `Not saved: ${explain(error)}`),
+      say(line, `Not saved: ${explain(error)}`),
     ),
   );
 
@@ -121,8 +120,10 @@ function autotuneForm(loop, measurement, changed) {
   node.addEventListener("submit", (event) => {
     event.preventDefault();
     const body = { measurement: measurement.value, output: texts.output.value };
-    for (const [key, { value }] of Object.entries(numbers)) body[key] = parseNumber(value);
-    if (Object.values(body).includes(null)) return setText(line, NOT_A_NUMBER);
+    for (const [key, input] of Object.entries(numbers)) {
+      body[key] = typedNumber(line, input, input.previousSibling.textContent);
+      if (body[key] == null) return;
+    }
     send(line, "POST", loop.path("autotune"), { ...body, form: texts.form.value }).then(changed);
   });
   abort.addEventListener("click", () => send(line, "DELETE", loop.path("autotune")).then(changed));
@@ -138,6 +139,7 @@ function autotuneForm(loop, measurement, changed) {
 function plot(id, title) {
   const [frame, caption] = [html("div", { id, role: "img", "aria-label": title }), html("p")];
   const node = html("div", { class: "block plot" }, html("h3", {}, title), frame, caption);
+  leaveTouchToScrolling(frame);
   const draw = whenChanged(async (figure) => (await loadPlotly()).react(frame, { ...figure, config: PLOT_OPTIONS }));
   return { node, frame, caption, draw };
 }

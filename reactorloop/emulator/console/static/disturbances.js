@@ -22,7 +22,7 @@ function parameter(emulator, { name, unit, low, high, description }) {
   function update() {
     const now = emulator.state.parameters[name];
     setText(value, now == null ? UNKNOWN : written(now));
-    form.update(true, `${written(low)} to ${written(high)}`);
+    form.update(true, `${written(low)} to ${written(high)}`, { low, high });
   }
   return { node: html("div", { class: "block", "data-parameter": name }, title, form.node), update };
 }

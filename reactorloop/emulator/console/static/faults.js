@@ -1,8 +1,9 @@
 // The active faults, and a form for a new one. The emulator says which kinds and keys there are.
 
-import { actionButton, permit, refusalLine, send } from "./commands.js";
-import { byId, html, setText, whenChanged } from "./dom.js";
-import { brief, duration, parseNumber } from "./format.js";
+import { actionButton, permit, refusalLine, say, send, typedNumber } from "./commands.js";
+import { byId, html, setText } from "./dom.js";
+import { brief, duration } from "./format.js";
+import { steadyList } from "./steady.js";
 
 const role = "engineer";
 
@@ -31,7 +32,7 @@ function faultForm(emulator) {
       return labelled(name, html("input", { name, type, placeholder, autocomplete: "off" }));
     });
     fields.replaceChildren(...controls);
-    setText(line, "");
+    say(line, "");
   }
 
   function offerKinds() {
@@ -47,12 +48,13 @@ function faultForm(emulator) {
   node.addEventListener("submit", (event) => {
     event.preventDefault();
     const fault = { signal: signal.value, kind: kind.value };
-    for (const { name, type, value, checked } of fields.querySelectorAll("input")) {
+    for (const input of fields.querySelectorAll("input")) {
+      const { name, type, value, checked } = input;
       if (type === "checkbox") fault[name] = checked;
-      else if (value.trim()) fault[name] = parseNumber(value);
+      else if (value.trim()) fault[name] = typedNumber(line, input, name);
+      if (fault[name] === null) return;
     }
-    if (!Object.values(fault).includes(null)) return send(line, "POST", "faults", fault);
-    setText(line, "Not sent: type a number, with a point for decimals.");
+    send(line, "POST", "faults", fault);
   });
   return { node, update: () => permit(button, emulator, role) };
 }
@@ -66,7 +68,7 @@ function activeFault(emulator, line, { fault: { signal, kind, for_s, ...keys }, 
   const span = `From ${duration(since_s)} until ${for_s ? duration(since_s + for_s) : "cleared"}`;
   const name = html("strong", {}, `${signal} ${kind}`);
   const words = html("div", {}, name, ...sizes, html("p", { class: "note" }, span));
-  return { node: html("li", {}, words, clear.node), update: clear.update };
+  return { node: html("li", {}, words, clear.node), update: () => clear.update() };
 }
 
 export function faults(emulator) {
@@ -76,15 +78,13 @@ export function faults(emulator) {
   byId("faults-title").after(clearAll.node);
   // Above the list, the form stays under the pointer while faults come and go.
   byId("faults").append(form.node, line, list);
-  let rows = [];
-  const rebuild = whenChanged((active, isKnown) => {
-    rows = active.map((each) => activeFault(emulator, line, each));
-    const none = html("li", { class: "note" }, isKnown ? "No fault is active" : "Unknown");
-    list.replaceChildren(...(rows.length ? rows.map(({ node }) => node) : [none]));
-  });
+  const none = html("li", { class: "note" });
+  const show = steadyList(list, none, (each) => activeFault(emulator, line, each));
   return () => {
-    rebuild(emulator.state.faults, emulator.link === "live");
-    clearAll.update(rows.length > 0);
-    for (const { update } of [form, ...rows]) update();
+    const { faults } = emulator.state;
+    show(new Map(faults.map((each) => [JSON.stringify(each), each])));
+    setText(none, emulator.link === "live" ? "No fault is active" : "Unknown");
+    clearAll.update(faults.length > 0);
+    form.update();
   };
 }

@@ -1,8 +1,8 @@
 // Plant time, and snapshots.
 
 import { download, explain } from "./api.js";
-import { actionButton, entryForm, permit, refusalLine, send } from "./commands.js";
-import { byId, html, setText } from "./dom.js";
+import { actionButton, entryForm, permit, refusalLine, say, send } from "./commands.js";
+import { byId, html } from "./dom.js";
 
 const role = "engineer";
 
@@ -10,10 +10,10 @@ function snapshots(emulator, line) {
   const [save, restore] = ["Save snapshot", "Restore…"].map((text) => html("button", {}, text));
   const picker = html("input", { type: "file", accept: ".json", hidden: "" });
   save.addEventListener("click", () => {
-    setText(line, "");
+    say(line, "");
     const name = `snapshot-${Math.floor(emulator.state.time_s)}s.json`;
     download("snapshot", name, "POST").catch((error) => {
-      setText(line, `Not saved: ${explain(error)}`);
+      say(line, `Not saved: ${explain(error)}`);
     });
   });
   restore.addEventListener("click", () => picker.click());
