@@ -68,4 +68,4 @@ def run(quick: bool) -> list[Figure]:
     absolute = (
         f"{1e6 * statistics.median(ours):.0f} µs, bare {1e6 * statistics.median(bare):.0f} µs"
     )
-    return [Figure("CPU for a cycle", ratio, "×", Target("≤", 1.4), absolute)]
+    return [Figure("CPU for a cycle", ratio, "×", Target("≤", 1.1), absolute)]

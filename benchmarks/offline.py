@@ -1,33 +1,83 @@
-"""A whole offline sample of `vdv-jacketed`, against one plant step of do-mpc's simulator.
+"""An offline sample against release 0.1.0, and against a plant step of do-mpc's simulator.
 
-Ours is a run of the scenario `j1` divided by its samples: plant, sensors, the fuzzy PI, alarms and
-the trace. Neither side's loading counts; ours with its loading, which rechecks the certificate, is
-shown too. do-mpc's history is emptied every 200 steps, since it slows down as that grows.
+A sample is a scenario's run divided by its rows: plant, sensors, law, alarms and trace. Loading
+does not count. Each version runs in a process of its own, in turn, and their traces must agree.
+
+do-mpc's CVODES gets the loosest tolerance at which it is as accurate as our two Runge-Kutta steps,
+on a step of both inputs. Its history is emptied every 200 steps, since it slows down as that grows.
 """
+
+import json
+import statistics
+import subprocess
 
 import numpy as np
 
 import reactorloop
 from benchmarks.figures import Figure, Target, cpu_s_in_turn, require
 from benchmarks.peer_model import NOMINAL_INPUTS, NOMINAL_STATE, PLANT, simulator
+from benchmarks.release import Python, both_versions
+from reactor_core.numerics import Array
 from reactorloop.bench.jobs import RunOptions, prepare
 
+TARGETS = {"vdv-jacketed/j1": 0.7, "tubular/paper": 0.6}
+SAME_TRACE = 1e-9
 SAMPLE_TIME_S = 18.0
 PEER_STEPS = 200
+INPUTS = 1.1 * NOMINAL_INPUTS
+_TIMED_RUNS = """
+import json, sys, time
+import reactorloop
+from reactorloop.bench.offline import run_offline
+from reactorloop.bench.plan import make_plan
+
+scenario = reactorloop.load_scenario(sys.argv[1])
+trace, plan, costs = reactorloop.simulate(scenario).trace, make_plan(scenario), []
+for _ in range(int(sys.argv[2])):
+    began = time.thread_time()
+    run_offline(plan)
+    costs.append((time.thread_time() - began) / len(trace["time_s"]))
+print(json.dumps([costs, [trace[name].tolist() for name in sorted(trace) if name != "mode"]]))
+"""
 
 
-def run(quick: bool) -> list[Figure]:
-    scenario = reactorloop.load_scenario("vdv-jacketed/j1")
-    peer, inputs = simulator(SAMPLE_TIME_S), 1.1 * NOMINAL_INPUTS
-    column = inputs.reshape(-1, 1)
+def timed_runs(python: Python, scenario: str, runs: int) -> tuple[list[float], list[list[float]]]:
+    command = [*python, "-c", _TIMED_RUNS, scenario, str(runs)]
+    costs, columns = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    return costs, columns
 
-    job = prepare(scenario, None, RunOptions("offline"))
 
-    def ours() -> int:
-        return len(job.run().trace["time_s"])
+def against_the_release(versions: tuple[Python, Python], scenario: str, rounds: int) -> Figure:
+    costs: tuple[list[float], list[float]] = ([], [])
+    for _ in range(rounds):
+        (new, ours), (old, theirs) = (timed_runs(each, scenario, rounds) for each in versions)
+        require(np.allclose(ours, theirs, SAME_TRACE, SAME_TRACE, True), "the traces differ")
+        costs = costs[0] + new, costs[1] + old
+    new_s, old_s = map(statistics.median, costs)
+    absolute = f"{1e6 * new_s:.0f} µs, release {1e6 * old_s:.0f} µs"
+    return Figure(
+        f"a sample of {scenario}", new_s / old_s, "×", Target("≤", TARGETS[scenario]), absolute
+    )
 
-    def ours_with_loading() -> int:
-        return len(reactorloop.simulate(scenario).trace["time_s"])
+
+def peer_course(tolerance: float) -> Array:
+    peer = simulator(SAMPLE_TIME_S, tolerance)
+    return np.array([peer.make_step(INPUTS.reshape(-1, 1)).ravel() for _ in range(PEER_STEPS)])
+
+
+def against_do_mpc(rounds: int) -> Figure:
+    exact, course = peer_course(1e-13), [NOMINAL_STATE]
+    for _ in range(PEER_STEPS):
+        course.append(PLANT.advance(course[-1], INPUTS, SAMPLE_TIME_S))
+    error = np.abs(np.array(course[1:]) / exact - 1).max()
+    require(error < 1e-6, "the models differ")
+    tolerances = (10.0**-digits for digits in range(3, 14))
+    tolerance = next(
+        each for each in tolerances if np.abs(peer_course(each) / exact - 1).max() <= error
+    )
+    # One step looser, so that rounding to a power of ten is in the peer's favour.
+    peer, column = simulator(SAMPLE_TIME_S, 10 * tolerance), INPUTS.reshape(-1, 1)
+    job = prepare(reactorloop.load_scenario("vdv-jacketed/j1"), None, RunOptions("offline"))
 
     def theirs() -> int:
         peer.reset_history()
@@ -36,14 +86,14 @@ def run(quick: bool) -> list[Figure]:
             peer.make_step(column)
         return PEER_STEPS
 
-    require(ours() * SAMPLE_TIME_S == scenario.file.duration_s, "the sample times differ")
-    state = NOMINAL_STATE
-    for _ in range(round(theirs() * SAMPLE_TIME_S / PLANT.max_step_s)):
-        state = PLANT.step(state, inputs, PLANT.max_step_s)
-    require(np.allclose(peer.x0.cat.full().ravel(), state, rtol=1e-6), "the models differ")
-    our_s, whole_s, their_s = cpu_s_in_turn(1 if quick else 15, ours, ours_with_loading, theirs)
-    absolute = f"{1e6 * our_s:.0f} µs, do-mpc {1e6 * their_s:.0f} µs"
-    return [
-        Figure("faster than do-mpc's plant step", their_s / our_s, "×", Target("≥", 5), absolute),
-        Figure("with our loading counted", their_s / whole_s, "×", None, f"{1e6 * whole_s:.0f} µs"),
-    ]
+    our_s, their_s = cpu_s_in_turn(rounds, lambda: len(job.run().trace["time_s"]), theirs)
+    absolute = (
+        f"{1e6 * their_s:.0f} µs at a tolerance of {10 * tolerance:g}; our error is {error:.1g}"
+    )
+    return Figure("faster than do-mpc's plant step", their_s / our_s, "×", Target("≥", 5), absolute)
+
+
+def run(quick: bool) -> list[Figure]:
+    with both_versions() as versions:
+        figures = [against_the_release(versions, each, 1 if quick else 4) for each in TARGETS]
+    return [*figures, against_do_mpc(1 if quick else 15)]

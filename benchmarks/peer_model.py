@@ -15,7 +15,7 @@ NOMINAL_STATE = np.array([signal.nominal for signal in PLANT.states])
 NOMINAL_INPUTS = np.array([signal.nominal for signal in PLANT.inputs])
 
 
-def simulator(step_s: float) -> do_mpc.simulator.Simulator:
+def simulator(step_s: float, tolerance: float = 1e-10) -> do_mpc.simulator.Simulator:
     p, model = PLANT, do_mpc.model.Model("continuous")
     cA, cB, T, Tj = (model.set_variable("_x", signal.name) for signal in p.states)
     F, Qk = (model.set_variable("_u", signal.name) for signal in p.inputs)
@@ -34,7 +34,7 @@ def simulator(step_s: float) -> do_mpc.simulator.Simulator:
         model.set_rhs(signal.name, rate / p.time_unit_s)
     model.setup()
     peer = do_mpc.simulator.Simulator(model)
-    peer.set_param(t_step=step_s)
+    peer.set_param(t_step=step_s, abstol=tolerance, reltol=tolerance)
     peer.setup()
     peer.x0 = NOMINAL_STATE
     return peer

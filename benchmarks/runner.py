@@ -11,6 +11,7 @@ from benchmarks.figures import NotMeasuredError, stolen_cpu_s
 
 PEERS = {
     "cycle": (),
+    "period": (),
     "lateness": (),
     "drift": ("do_mpc",),
     "load": (),

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from reactor_core.numerics import Array
+from reactor_core.numerics import Array, Floats, rk4_on_floats
 from reactor_core.plant import Plant, parameter
 from reactor_core.signals import Signal
 
@@ -31,12 +31,21 @@ class VanDeVusse(Plant):
     def rhs(self, x: Array, u: Array) -> Array:
         return np.array(self._main_balances(x[0], x[1], u[0]))
 
+    def step(self, x: Array, u: Array, dt_s: float) -> Array:
+        """On floats, for the observers, unless a derived plant has another `rhs`."""
+        if type(self).rhs is not VanDeVusse.rhs or x.ndim > 1:
+            return super().step(x, u, dt_s)
+        return np.array(rk4_on_floats(self._rates, x.tolist(), u.tolist(), dt_s / self.time_unit_s))
+
+    def _rates(self, x: Floats, u: Floats) -> Floats:
+        return self._main_balances(x[0], x[1], u[0])
+
     def outputs(self, x: Array) -> Array:
         return x[1:2]
 
     def _main_balances(self, cA: float, cB: float, d: float) -> tuple[float, float]:
         return (
-            d * (self.cA0 - cA) - self.k1 * cA - self.k3 * cA**2,
+            d * (self.cA0 - cA) - self.k1 * cA - self.k3 * (cA * cA),
             -d * cB + self.k1 * cA - self.k2 * cB,
         )
 

@@ -13,6 +13,7 @@ from random import Random
 from joblib import Parallel, delayed
 
 from reactor_core.system.logs import silence_asyncua
+from tests.chaos import works
 from tests.chaos.campaign import campaign_on
 from tests.chaos.faults import KINDS
 from tests.chaos.plc import campaign as plc_campaign
@@ -22,6 +23,7 @@ from tests.chaos.sequences.sequence import violations
 from tests.interop.plc import SERVERS
 
 RIGS = ("vdv-isothermal", "exothermic")
+PARTS = ("sequences", "rigs", "plc", "works")
 
 
 def schedule(kinds, count, seed):
@@ -86,6 +88,17 @@ def run_plc(options, kinds, folder):
     return outcomes
 
 
+def run_works(options, kinds, folder):
+    outcomes = []
+    (folder / "works").mkdir()
+    with works.campaign_on(folder / "works", options.seed) as campaign:
+        for kind in schedule(kinds, options.works_faults, options.seed):
+            outcomes.append(campaign.inject(kind))
+            show(len(outcomes), f"{works.LOOPS} loops", outcomes[-1])
+    summarize(outcomes, works.KINDS)
+    return outcomes
+
+
 def summarize(outcomes, kinds):
     print(f"\n{'kind':<27}{'faults':>7}{'violations':>11}{'slowest return':>16}  came back in")
     for kind in kinds:
@@ -98,27 +111,29 @@ def summarize(outcomes, kinds):
 
 
 def parse_options():
-    kinds = list(KINDS | PLC_KINDS)
+    kinds = list(KINDS | PLC_KINDS | works.KINDS)
     parser = argparse.ArgumentParser("python -m tests.chaos", description=__doc__)
-    parser.add_argument("--only", choices=("sequences", "rigs", "plc"))
+    parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--sequences", type=int, default=10_000)
     parser.add_argument("--put-back", choices=RELAPSES, help="the sequences must then fail")
     parser.add_argument("--faults", type=int, default=200, help="shared among the rigs")
     every_pair = len(PLC_KINDS) * len(SERVERS)
     parser.add_argument("--plc-faults", type=int, default=every_pair, help="shared among servers")
+    parser.add_argument("--works-faults", type=int, default=4 * len(works.KINDS))
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rigs", nargs="+", default=RIGS, metavar="RIG")
     parser.add_argument("--servers", nargs="+", default=SERVERS, choices=SERVERS)
     parser.add_argument("--kinds", nargs="+", default=kinds, choices=kinds, metavar="KIND")
     parser.add_argument("--without-watchdog", action="store_true", help="the rigs must then fail")
     options = parser.parse_args()
-    if min(options.faults, options.plc_faults) < 1:
-        parser.error("--faults and --plc-faults must be at least 1")
-    parts = [options.only] if options.only else ["sequences", "rigs", "plc"]
+    if min(options.faults, options.plc_faults, options.works_faults) < 1:
+        parser.error("each number of faults must be at least 1")
+    parts = [options.only] if options.only else PARTS
     options.has_sequences = "sequences" in parts and options.kinds == kinds
     options.rig_kinds = [kind for kind in options.kinds if kind in KINDS and "rigs" in parts]
     options.plc_kinds = [kind for kind in options.kinds if kind in PLC_KINDS and "plc" in parts]
-    if not (options.has_sequences or options.rig_kinds or options.plc_kinds):
+    options.works_kinds = [k for k in options.kinds if k in works.KINDS and "works" in parts]
+    if not (options.has_sequences or options.rig_kinds or options.plc_kinds or options.works_kinds):
         parser.error(f"none of these kinds is for --only {options.only}")
     return options
 
@@ -133,6 +148,8 @@ def main():
         outcomes += asyncio.run(run_rigs(options, options.rig_kinds, folder))
     if options.plc_kinds:
         outcomes += run_plc(options, options.plc_kinds, folder)
+    if options.works_kinds:
+        outcomes += run_works(options, options.works_kinds, folder)
     if any(outcome.violations for outcome in outcomes):
         print(f"FAILED. The logs and the data are in {folder}")
         return 1
