@@ -21,7 +21,7 @@ from reactor_core.errors import BadInputError, require_known
 from reactor_core.signals import Values, by_name, check_values, nominal_values
 
 SLICE_WALL_S = 0.01
-"""The longest that integration keeps clients waiting, give or take one step of the model."""
+"""The longest that integration keeps clients waiting, give or take a few steps of the model."""
 STALL_WALL_S = 0.1
 """Whatever passes beyond this between two calls of `catch_up` is the emulator's own fault."""
 WATCHDOG_FLOOR_WALL_S = 1.0
