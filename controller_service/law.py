@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from controller_service.design import Design
+from controller_service.design import Design, digest
 from reactor_core.errors import (
     BadInputError,
     CheckFailedError,
@@ -119,6 +119,8 @@ class Law(ABC, Generic[GainsT, StateT]):
 
     gains_schema: type[GainsT]
     observer: Observer[Any] | None = None
+    apart_from_learning: tuple[str, ...] = ()
+    """Keys of the gains that a design may change without losing what was learned."""
 
     def __init__(self, design: Design, gains: GainsT, model: Plant | None) -> None:
         self.design = design
@@ -196,6 +198,19 @@ class Law(ABC, Generic[GainsT, StateT]):
     def learned_gains(self, state: StateT) -> GainsT | None:
         """The gains as learning has left them, if it has changed any. The loop stores them."""
         return None
+
+    def learning_digest(self) -> str:
+        """Of the designed gains that learning starts from."""
+        return digest(self._learnable(self.design.gains))
+
+    def gains_with(self, learned: Mapping[str, Any]) -> dict[str, Any]:
+        """Stored gains, with the design's own for the keys that are apart from learning."""
+        designed = self.design.gains
+        apart = {key: designed[key] for key in self.apart_from_learning if key in designed}
+        return self._learnable(learned) | apart
+
+    def _learnable(self, gains: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in gains.items() if key not in self.apart_from_learning}
 
     def require_claim(self, *claims: str) -> None:
         claim = self.design.certificate.claim

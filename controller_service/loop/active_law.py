@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from controller_service.design import digest
 from controller_service.law import AnyLaw, Course, LawError, Observer, PredictedCourses, Sample
 from controller_service.loop.commands import Learned
 from controller_service.loop.setup import LoopSetup
@@ -56,7 +55,7 @@ class ActiveLaw:
     def __init__(self, designed: AnyLaw, learned: Learned | None) -> None:
         self.inner_setpoints: Values = {}
         self.prediction: PredictedCourses | None = None
-        self._designed_sha256 = digest(designed.design.gains)
+        self._designed_sha256 = designed.learning_digest()
         self._law = designed
         self._outputs = tuple(designed.design.outputs)
         self.needed_measurements = designed.needed_measurements
@@ -116,7 +115,8 @@ class ActiveLaw:
 
     def _continue_from(self, learned: Learned) -> None:
         law = self._law
-        self._law = type(law)(law.design, parse(law.gains_schema, learned.gains), law.model)
+        gains = parse(law.gains_schema, law.gains_with(learned.gains))
+        self._law = type(law)(law.design, gains, law.model)
         self._learned = learned
 
 

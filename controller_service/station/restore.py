@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from controller_service.design import digest
 from controller_service.loop.commands import (
     Command,
     Learned,
@@ -100,5 +99,5 @@ def _still_learned(setup: LoopSetup, stored: Settings) -> dict[str, Learned]:
         name: learned
         for name, learned in stored.learned.items()
         if name not in setup.designs
-        or learned.from_gains_sha256 == digest(setup.designs[name].design.gains)
+        or learned.from_gains_sha256 == setup.designs[name].law.learning_digest()
     }

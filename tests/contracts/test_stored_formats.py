@@ -14,6 +14,7 @@ from reactorloop import contracts, simulate
 from tests.support.loops import ClosedLoop
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+SHIPPED = Path(__file__).parents[2] / "configs"
 
 
 @pytest.mark.parametrize("rig", sorted(FIXTURES.glob("rigs-*/*")), ids=lambda rig: rig.name)
@@ -36,10 +37,11 @@ def stored_state(folder, *statements):
     return folder
 
 
-def test_stored_settings_and_alarms_open_whole(tmp_path):
+@pytest.mark.parametrize("rigs", [FIXTURES / "rigs-1", SHIPPED], ids=["copied", "shipped"])
+def test_stored_settings_and_alarms_open_whole(tmp_path, rigs):
     with closing(SettingsStore(stored_state(tmp_path))) as store:
         stored, alarms = store.load("reactor"), store.load_alarms("reactor")
-    (setup,) = load_loops(FIXTURES / "rigs-1/vdv-jacketed")
+    (setup,) = load_loops(rigs / "vdv-jacketed")
     assert restore(setup, stored) == (stored, None)
     assert (stored.setpoints, stored.options) == ({"T": 105.0, "cB": 0.88}, {"learning": True})
     assert (alarms["failsafe"].acknowledged_by, alarms["failsafe"].count) == ("night.shift", 2)

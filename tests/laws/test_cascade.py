@@ -190,6 +190,21 @@ def test_the_computed_ceiling_parks_the_plant_on_its_peak(make):
     assert law.gains.ceiling.values == approx([0.95, 1.55, 2.0], abs=1e-3)
 
 
+def test_the_ceiling_is_lowered_while_the_plant_stays_past_its_peak(make):
+    law = make(ceiling={"measurement": "w", "parameter": "top", "at": [1], "trim_s": 10})
+    past, short = sample(y=0, z=1.1), sample(y=0, z=0.9)
+    state = law.start(past)
+    for seen, samples, ceiling in (
+        (past, 20, 1.25),
+        (past, 40, 1.05),
+        (short, 21, 1.14),
+        (short, 100, 1.25),
+        (past, 1000, 0),
+    ):
+        state, _ = repeat(law, state, seen, samples)
+        assert state.inner_setpoint == approx(ceiling, abs=0.006)
+
+
 def test_a_cascade_without_a_model_loads_and_claims_nothing(make):
     assert make(header={"model": None}).design.certificate.claim == "none"
 
@@ -251,6 +266,7 @@ def test_an_edited_design_is_refused_unless_it_claims_nothing(make, folder, old,
         ({"secondary": {"gain": 1, "bias": 0, "fuzzy": RULES}}, "one input, named error"),
         ({"secondary": {"gain": -1, "bias": 0, **PRIMARIES["fuzzy-p"]}}, "sign of the rules"),
         ({"ceiling": GIVEN_CEILING | {"at": [2, 1]}}, "must rise"),
+        ({"ceiling": GIVEN_CEILING | {"trim_s": 10}}, "trim_s: needs `parameter`"),
         ({"ceiling": GIVEN_CEILING | {"values": [1]}}, "needs 2 numbers"),
         ({"ceiling": GIVEN_CEILING | {"values": [1, 3]}}, "within inner_range"),
         ({"ceiling": {"measurement": "w", "parameter": "tip", "at": [1]}}, "did you mean 'top'"),

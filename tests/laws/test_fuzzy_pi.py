@@ -13,6 +13,7 @@ import reactorloop
 from controller_service.design import NO_CERTIFICATE
 from controller_service.designs.loading import build_law
 from controller_service.law import Sample
+from controller_service.laws.fuzzy_pi import certificate
 from controller_service.laws.fuzzy_pi.certificate import equivalent_gains
 from controller_service.laws.fuzzy_pi.interaction import settle
 from controller_service.toolbox.fuzzy import Sugeno
@@ -28,8 +29,10 @@ AT_REST = {"F": 30.0, "Qk": -1250.0}
 
 
 @functools.cache
-def untrained():
-    return build_law(reactorloop.load_design(UNTRAINED)).law
+def untrained(filter_s=None):
+    design = reactorloop.load_design(UNTRAINED)
+    gains = design.gains | {"filter_s": filter_s}
+    return build_law(design.model_copy(update={"gains": gains, "gains_sha256": None})).law
 
 
 def sample(T_error=0.0, cB_error=0.0, outputs=AT_REST, learning=False):
@@ -118,6 +121,25 @@ def test_a_design_may_claim_nothing_but_not_more_than_can_be_checked():
     boast = NO_CERTIFICATE.model_copy(update={"claim": "common_lyapunov"})
     with pytest.raises(CheckFailedError, match="but not common_lyapunov"):
         reactorloop.verify(edited(2, 3, 0.5, certificate=boast))
+
+
+def test_the_certificate_has_the_filter_that_runs(monkeypatch):
+    law, checked = untrained(120), []
+    monkeypatch.setattr(
+        certificate, "check_local_stability", lambda _, model, at: checked.append(at(rest(model)))
+    )
+    law.verify()
+    ((A, B, C, D),) = checked
+    state, outputs, x = law.start(sample()), AT_REST, np.zeros(len(A))
+    for errors in np.random.default_rng(1).normal(size=(30, 2)) * [1e-5, 1e-6]:
+        state, outputs = law.step(state, sample(*errors, outputs))
+        moved = [outputs[name] - AT_REST[name] for name in outputs]
+        assert moved == approx(C @ x - D @ errors, rel=0.01, abs=1e-7)
+        x = A @ x - B @ errors
+
+
+def rest(model):
+    return OperatingPoint(model.nominal_state(), model.nominal_input())
 
 
 def test_the_certified_decay_is_that_of_the_running_law():

@@ -163,11 +163,15 @@ def test_without_the_ceiling_the_loop_latches_on_the_hot_side():
 
 @reference
 @pytest.mark.parametrize(
-    ("setpoint", "Tr0", "expected"), [(2.5, 323, 2.218), (2.15, 325, 2.05), (2.0, 325, 2.0)]
+    ("setpoint", "Tr0", "trim_s", "expected"),
+    [(2.5, 323, 60, 2.218), (2.15, 325, None, 2.05), (2.15, 325, 60, 2.15), (2.0, 325, None, 2.0)],
 )
-def test_where_the_ceiling_parks_the_plant(setpoint, Tr0, expected):
+def test_where_the_ceiling_parks_the_plant(setpoint, Tr0, trim_s, expected):
+    synthesis = settings("pi-cc") | {"hold_test": None}
+    synthesis["ceiling"]["trim_s"] = trim_s
+    design = reactorloop.synthesize("tubular/pi-cc", synthesis=synthesis)
     start = {"state": "overheated", "setpoints": {"cB": setpoint}, "parameters": {"Tr0": Tr0}}
-    result = run("hot", "pi-cc", duration_s=600, start=start, check_setpoints=False)
+    result = run("hot", design, duration_s=600, start=start, check_setpoints=False)
     assert result.trace["true.cB"][-1] == approx(expected, abs=0.005)
 
 
@@ -191,7 +195,7 @@ def test_the_published_cascades_are_studies(name):
 @pytest.mark.parametrize("name", PUBLISHED)
 @pytest.mark.parametrize("has_ceiling", [False, True])
 def test_the_published_cascades_fail_the_hold_test(name, has_ceiling):
-    ceiling = shipped("pid").design.gains["ceiling"] if has_ceiling else None
+    ceiling = shipped("pid").gains.ceiling.model_dump(exclude={"trim"}) if has_ceiling else None
     changes = {"synthesis": settings(name) | {"ceiling": ceiling}, "measurements": ["T", "qr"]}
     with pytest.raises(CheckFailedError, match=r"ripple of (0\.[5-9]|[12])"):
         reactorloop.synthesize(f"tubular/{name}", study=False, **changes)

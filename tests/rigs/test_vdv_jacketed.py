@@ -46,10 +46,19 @@ def settling_h(result, from_s):
     return None if None in times else max(times) / 3600
 
 
+def unfiltered(design):
+    """As the reference values have it."""
+    gains = design.gains | {"filter_s": None}
+    return design.model_copy(update={"gains": gains, "gains_sha256": None})
+
+
 def improvement(trained, **changes):
     """Of the two error norms of j1, in percent."""
-    after = both(reactorloop.simulate("vdv-jacketed/j1", trained, **changes), "error_norm")
-    return 100 * (1 - after / both(run("j1", UNTRAINED, **changes), "error_norm"))
+    before, after = (
+        both(reactorloop.simulate("vdv-jacketed/j1", unfiltered(design), **changes), "error_norm")
+        for design in (fresh(UNTRAINED), trained)
+    )
+    return 100 * (1 - after / before)
 
 
 def test_derivatives():
@@ -168,7 +177,7 @@ def test_other_lengths_of_training(periods, expected):
 
 @reference
 def test_overtrained_tables_leave_an_error_and_earn_no_certificate():
-    design = trained_for(20)
+    design = unfiltered(trained_for(20))
     assert improvement(design) == approx([15.8, -3.5], abs=0.1)
     last_hour = reactorloop.simulate("vdv-jacketed/j1", design).metric("peak_error", "T", 18000)
     assert last_hour == approx(0.26, abs=0.01)

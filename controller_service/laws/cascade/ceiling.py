@@ -28,7 +28,7 @@ def find_ceiling(
     problem: SynthesisProblem, settings: CascadeSettings, table: CeilingSettings
 ) -> Ceiling:
     if table.parameter is None:
-        return parse(Ceiling, table.model_dump(exclude={"parameter"}))
+        return parse(Ceiling, table.model_dump(exclude={"parameter", "trim_s"}))
     model, (controlled,) = problem.require_model(), problem.specification.setpoints
     points = []
     for done, value in enumerate(table.at, 1):
@@ -37,12 +37,18 @@ def find_ceiling(
         with located(f"with {table.parameter} = {value:g}"):
             measured, output = find_peak(plant, controlled, settings.inner, settings.inner_range)
         setpoint = settings.secondary.setpoint_for(output, measured[settings.inner])
-        # Digits beyond the search's tolerance would differ from one machine to the next.
-        ceiling = min(float(f"{setpoint:.5g}"), settings.inner_range[1])
-        points.append((measured[table.measurement], ceiling))
+        ceiling = min(_rounded(setpoint), settings.inner_range[1])
+        points.append((measured[table.measurement], ceiling, _rounded(measured[settings.inner])))
         problem.progress("Ceiling", done, len(table.at))
-    at, values = zip(*sorted(points), strict=True)
-    return parse(Ceiling, {"measurement": table.measurement, "at": at, "values": values})
+    at, values, peaks = zip(*sorted(points), strict=True)
+    trim = {"peaks": peaks, "time_s": table.trim_s} if table.trim_s else None
+    keys = {"measurement": table.measurement, "at": at, "values": values, "trim": trim}
+    return parse(Ceiling, keys)
+
+
+def _rounded(value: float) -> float:
+    """Digits beyond the search's tolerance would differ from one machine to the next."""
+    return float(f"{value:.5g}")
 
 
 @functools.lru_cache(maxsize=64)

@@ -26,6 +26,10 @@ class Memory(NamedTuple):
     """Added to the secondary block's output, to make a transfer bumpless; also its integral."""
     blocked_s: Value = 0.0
     """For how long the integral has been pushing the output against a limit."""
+    trim: Value = 0.0
+    """By how much the ceiling is lowered."""
+    past_peak_s: Value = 0.0
+    """For how long the inner measurement has been past its peak, less the time short of it."""
 
 
 class Move(NamedTuple):
@@ -73,10 +77,12 @@ class Equations:
     def secondary(self, inner_setpoint: Value, measured: Mapping[str, Value]) -> Value:
         return self._secondary([inner_setpoint - measured[self._gains.inner]])
 
-    def limit_inner(self, setpoint: Value, measured: Mapping[str, Value]) -> Value:
+    def limit_inner(
+        self, setpoint: Value, measured: Mapping[str, Value], trim: Value = 0.0
+    ) -> Value:
         low, high = self._gains.inner_range
         if ceiling := self._gains.ceiling:
-            high = np.interp(measured[ceiling.measurement], ceiling.at, ceiling.values)
+            high = np.interp(measured[ceiling.measurement], ceiling.at, ceiling.values) - trim
         return _clip(setpoint, low, high)
 
     def step(
@@ -91,7 +97,7 @@ class Equations:
         error, filter_s = setpoint - y, gains.rate_filter_s
         rate = (filter_s * last.rate - (y - last.measurement)) / (filter_s + dt_s)
         wanted = self.primary(error, rate, last.integral)
-        inner_setpoint = self.limit_inner(wanted, measured)
+        inner_setpoint = self.limit_inner(wanted, measured, last.trim)
         demand = self.secondary(inner_setpoint, measured) + last.offset
         output = _clip(demand, *self._output_range)
 
@@ -107,7 +113,8 @@ class Equations:
                 moves = moves & ~(outward & self._is_far_out(integral, drift, measured))
             integral = integral + dt_s * drift * moves
         offset = self._offset(last, inner_setpoint - measured[gains.inner], demand - output, dt_s)
-        return Move(Memory(y, rate, integral, offset, blocked_s), inner_setpoint, output)
+        memory = Memory(y, rate, integral, offset, blocked_s, *self._trim(last, measured, dt_s))
+        return Move(memory, inner_setpoint, output)
 
     def step_inner(
         self, last: Memory, setpoint: Value, measured: Mapping[str, Value], dt_s: float
@@ -119,6 +126,21 @@ class Equations:
         error = inner_setpoint - measured[self._gains.inner]
         offset = self._offset(last, error, demand - output, dt_s)
         return Move(last._replace(offset=offset), inner_setpoint, output)
+
+    def _trim(
+        self, last: Memory, measured: Mapping[str, Value], dt_s: float
+    ) -> tuple[Value, Value]:
+        """A fast move may take the plant past its peak, so the trim waits before it grows."""
+        ceiling = self._gains.ceiling
+        if ceiling is None or ceiling.trim is None:
+            return 0.0, 0.0
+        at, time_s = measured[ceiling.measurement], ceiling.trim.time_s
+        excess = measured[self._gains.inner] - np.interp(at, ceiling.at, ceiling.trim.peaks)
+        past_peak_s = _clip(last.past_peak_s + dt_s * np.sign(excess), 0.0, time_s)
+        moves = (past_peak_s == time_s) | (last.trim > 0)
+        trim = last.trim + moves * excess * dt_s / max(time_s, dt_s)
+        room = np.interp(at, ceiling.at, ceiling.values) - self._gains.inner_range[0]
+        return _clip(trim, 0.0, room), past_peak_s
 
     def _is_far_out(self, integral: Value, drift: Value, measured: Mapping[str, Value]) -> Value:
         """With a small `ki`, as a slow tank has, back-calculation alone draws back too weakly."""

@@ -87,19 +87,31 @@ class Secondary(Schema):
         return inner if self.ti_s else inner + (output - self.bias) / self.gain
 
 
+class CeilingTrim(Schema):
+    """Lowers the ceiling of a plant that runs hotter than its model, say, and so past its peak."""
+
+    peaks: Vector
+    """The inner measurement at the model's peak, for each entry of `at`."""
+    time_s: Positive
+    """How long the plant may stay past its peak, and the integral time of the trim."""
+
+
 class Ceiling(Schema):
     """The highest inner set-point, linear in a measurement between points and level beyond."""
 
     measurement: str
     at: Vector = Field(min_length=1, max_length=MOST_CEILING_POINTS)
     values: Vector
+    trim: CeilingTrim | None = Field(None, exclude_if=lambda value: value is None)
 
     @model_validator(mode="after")
     def _is_a_table(self) -> Self:
         if any(first >= second for first, second in pairwise(self.at)):
             raise ValueError("at: must rise from each entry to the next")
-        if len(self.values) != len(self.at):
-            raise ValueError(f"values: needs {len(self.at)} numbers, one for each entry of `at`")
+        peaks = self.trim.peaks if self.trim else self.at
+        for key, row in (("values", self.values), ("trim.peaks", peaks)):
+            if len(row) != len(self.at):
+                raise ValueError(f"{key}: needs {len(self.at)} numbers, one for each entry of `at`")
         return self
 
 

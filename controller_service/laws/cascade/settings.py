@@ -23,11 +23,15 @@ class CeilingSettings(Schema):
     """Of the model. The ceiling is computed with it at each value of `at`."""
     values: Vector | None = None
     """The ceiling as given, with the measurement at each value of `at`."""
+    trim_s: Positive | None = None
+    """Trim a computed ceiling while the loop runs, with this time."""
 
     @model_validator(mode="after")
     def _is_computed_or_given(self) -> Self:
         if (self.parameter is None) == (self.values is None):
             raise ValueError("needs either `parameter`, to compute the ceiling, or its `values`")
+        if self.trim_s and self.parameter is None:
+            raise ValueError("trim_s: needs `parameter`, to compute where the peaks are")
         return self
 
 

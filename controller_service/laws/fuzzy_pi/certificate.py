@@ -58,6 +58,9 @@ def check_slopes(design: Design, gains: FuzzyPiGains, model: Plant) -> Findings:
         if any(pi.integral == 0 for pi in quadrants):
             raise CheckFailedError(f"the loop of {loop.measurement} has no integral action")
     controllers = [_linear_controller(gains, choice) for choice in product(*by_loop)]
+    if gains.filter_s:
+        smoothing = gains.smoothing(design.sample_time_s)
+        controllers = [_behind_filter(controller, smoothing) for controller in controllers]
 
     def least_stable(point: OperatingPoint) -> Discrete:
         measured, dt_s = design.needed_measurements, design.sample_time_s
@@ -81,3 +84,18 @@ def _linear_controller(gains: FuzzyPiGains, loops: tuple[PiGains, ...]) -> Discr
     decoupler = np.array(gains.decoupler)
     direct = -decoupler @ (proportional + integral)
     return Discrete(np.eye(len(loops)), -integral, decoupler, direct)
+
+
+def _behind_filter(controller: Discrete, share: float) -> Discrete:
+    """The two lags of each measurement become further states."""
+    keep, each = 1 - share, np.eye(controller.B.shape[1])
+    lags = np.kron([[keep, 0], [share * keep, keep]], each)
+    into_lags = np.kron([[share], [share**2]], each)
+    smoothed = np.kron([[2, -1]], each)
+    A, B, C, D = controller
+    return Discrete(
+        np.block([[A, B @ smoothed @ lags], [np.zeros((len(lags), len(A))), lags]]),
+        np.vstack([B @ smoothed @ into_lags, into_lags]),
+        np.hstack([C, D @ smoothed @ lags]),
+        D @ smoothed @ into_lags,
+    )

@@ -91,5 +91,11 @@ class FuzzyPiGains(Schema):
     loops: tuple[FuzzyLoop, ...] = Field(min_length=1, max_length=MOST_LOOPS)
     decoupler: Matrix
     """A row for each output and a column for each loop."""
+    filter_s: Positive | None = Field(None, exclude_if=lambda value: value is None)
+    """Of each of the two lags that smooth every measurement."""
     interaction: Interaction | None = None
     """What synthesis found, for the reader. The law does not use it."""
+
+    def smoothing(self, dt_s: float) -> float:
+        """The share of the way to its input that a lag of the filter goes in this time."""
+        return dt_s / (dt_s + (self.filter_s or 0.0))

@@ -16,7 +16,23 @@ from reactor_core.signals import Values
 LEARNING = "learning"
 
 
+class _Smoothed(NamedTuple):
+    """Brown's double exponential smoothing, which follows a ramp without lag."""
+
+    once: float
+    twice: float
+
+    @property
+    def value(self) -> float:
+        return 2 * self.once - self.twice
+
+    def toward(self, measurement: float, share: float) -> "_Smoothed":
+        once = share * measurement + (1 - share) * self.once
+        return _Smoothed(once, share * once + (1 - share) * self.twice)
+
+
 class _Memory(NamedTuple):
+    measurement: _Smoothed
     error: float
     weights: Weights
     conclusions: tuple[float, ...]
@@ -33,13 +49,19 @@ class _Block:
         self._inference = Sugeno(loop.rules.rule_base())
         self._rule_at_rest = loop.rules.zero * (len(loop.rules.centres) + 1)
 
-    def error(self, sample: Sample) -> float:
-        name = self.loop.measurement
-        return sample.setpoints[name] - sample.measurements[name]
+    def start(self, sample: Sample) -> _Memory:
+        y, setpoint = (
+            each[self.loop.measurement] for each in (sample.measurements, sample.setpoints)
+        )
+        return _Memory(_Smoothed(y, y), setpoint - y, [], self.loop.rules.flat())
 
-    def step(self, last: _Memory, sample: Sample, samples: float) -> tuple[_Memory, float]:
+    def step(
+        self, last: _Memory, sample: Sample, samples: float, smoothing: float
+    ) -> tuple[_Memory, float]:
         """The rules are for one sample, so cover several with as many equal moves."""
-        loop, error, conclusions = self.loop, self.error(sample), last.conclusions
+        loop, conclusions = self.loop, last.conclusions
+        measurement = last.measurement.toward(sample.measurements[loop.measurement], smoothing)
+        error = sample.setpoints[loop.measurement] - measurement.value
         scaled_error = error / loop.error_scale
         scaled_change = (error - last.error) / samples / loop.change_scale
         weights = self._inference.weights((scaled_change, scaled_error))
@@ -48,7 +70,7 @@ class _Block:
             move += weight * conclusions[rule]
         if sample.options.get(LEARNING) and abs(error) > loop.learning_threshold:
             conclusions = self._learn(last, scaled_error)
-        return _Memory(error, weights, conclusions), samples * loop.move_scale * move
+        return _Memory(measurement, error, weights, conclusions), samples * loop.move_scale * move
 
     def _learn(self, last: _Memory, scaled_error: float) -> tuple[float, ...]:
         """Charge the error to the rules that made the last move."""
@@ -67,6 +89,7 @@ def _within_one(value: float) -> float:
 
 class FuzzyPi(Law[FuzzyPiGains, State]):
     gains_schema = FuzzyPiGains
+    apart_from_learning = ("filter_s",)
 
     def __init__(self, design: Design, gains: FuzzyPiGains, model: Plant | None) -> None:
         super().__init__(design, gains, model)
@@ -78,13 +101,14 @@ class FuzzyPi(Law[FuzzyPiGains, State]):
         self._decoupler = dict(zip(design.outputs, gains.decoupler, strict=True))
 
     def start(self, sample: Sample) -> State:
-        return tuple(_Memory(b.error(sample), [], b.loop.rules.flat()) for b in self._blocks)
+        return tuple(block.start(sample) for block in self._blocks)
 
     def step(self, state: State, sample: Sample) -> tuple[State, Values]:
         memories, moves = [], []
-        samples = self.interval_s(sample) / self.design.sample_time_s
+        dt_s = self.interval_s(sample)
+        samples, smoothing = dt_s / self.design.sample_time_s, self.gains.smoothing(dt_s)
         for block, last in zip(self._blocks, state, strict=True):
-            memory, move = block.step(last, sample, samples)
+            memory, move = block.step(last, sample, samples, smoothing)
             memories.append(memory)
             moves.append(move)
         outputs = {

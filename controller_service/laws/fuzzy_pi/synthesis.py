@@ -23,7 +23,7 @@ from controller_service.laws.fuzzy_pi.interaction import (
 )
 from controller_service.laws.fuzzy_pi.training import Training, train
 from reactor_core.errors import BadInputError, CheckFailedError, located
-from reactor_core.files import Matrix, Number, Schema
+from reactor_core.files import Matrix, Number, Positive, Schema
 from reactor_core.models.analysis import OperatingPoint
 from reactor_core.numerics import Array
 
@@ -40,6 +40,7 @@ class FuzzyPiSettings(Schema):
     rules: RuleTable
     """The table that every loop starts from."""
     loops: tuple[LoopTuning, ...] = Field(min_length=1, max_length=MOST_LOOPS)
+    filter_s: Positive | None = None
     training: Training | None = None
 
     @model_validator(mode="after")
@@ -69,6 +70,8 @@ def synthesize(problem: SynthesisProblem) -> Solution:
         origin += " The rule tables are then trained by `reactorloop design`."
         with located("synthesis: training"):
             gains = train(problem, gains, settings.training, _at_rest(problem))
+    # Only now, since training has no noise to smooth.
+    gains = gains.model_copy(update={"filter_s": settings.filter_s})
     return Solution(gains, NO_CERTIFICATE if problem.model is None else LOCAL_STABILITY, origin)
 
 

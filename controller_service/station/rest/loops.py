@@ -165,7 +165,7 @@ async def get_learned_design(proxy: NamedLoop) -> Response:
     if name not in proxy.settings.learned:
         raise HTTPException(404, f"the design {name!r} has learned nothing")
     changes = {
-        "gains": proxy.settings.learned[name].gains,
+        "gains": proxy.setup.designs[name].law.gains_with(proxy.settings.learned[name].gains),
         "origin": f"Learned on a live loop, starting from the design {name}.",
         "certificate": NO_CERTIFICATE,
         "specification_sha256": None,
