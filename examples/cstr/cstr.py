@@ -5,10 +5,15 @@ import numpy as np
 from reactor_core.stiff import stiff_step
 from reactorloop import Plant, Signal, parameter
 
-# The nominal values are from `reactorloop trim . --set T=350`.
-REACTANT = Signal("cA", "mol/L", low=0, high=1, nominal=0.500017, description="Concentration of A")
+# The nominal values are from `reactorloop trim . --set T=350`. All their digits count:
+# until a controller connects, a rounding error doubles every 15 s.
+REACTANT = Signal(
+    "cA", "mol/L", low=0, high=1, nominal=0.500017011, description="Concentration of A"
+)
 REACTOR = Signal("T", "K", low=280, high=520, nominal=350, description="Reactor temperature")
-COOLANT = Signal("Tc", "K", low=250, high=350, nominal=300.0017, description="Coolant temperature")
+COOLANT = Signal(
+    "Tc", "K", low=250, high=350, nominal=300.0017011, description="Coolant temperature"
+)
 
 
 class Cstr(Plant):
