@@ -28,6 +28,7 @@ class ProgramStatus(BaseModel):
     completed: bool = Field(default=False, description="Whether it has run to its end.")
     reason: str | None = Field(default=None, description="Why its time stands, or why it ended.")
     revision: int | None = Field(default=None, description="Tells it from any other program.")
+    setpoints: list[str] = Field(default=[], description="Setting one of these would end it.")
     phase: Literal["ramp", "hold"] | None = None
     held_s: float = Field(default=0.0, description="How much of the segment's hold has counted.")
     remaining_s: float | None = Field(default=None, description="If nothing has to wait.")
@@ -60,6 +61,7 @@ class ProgramStatus(BaseModel):
             segment=position.segment,
             reason=obstacle or _delay(proxy, position),
             revision=program.revision,
+            setpoints=program.names,
             held_s=position.held_s,
         )
         if record.time_s is not None:

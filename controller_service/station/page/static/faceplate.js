@@ -7,6 +7,7 @@ import { brief, fixed } from "./format.js";
 import { alarmSymbol } from "./symbols.js";
 
 const SETPOINT_TRACKS = "The set-point follows the measurement until the loop is in auto.";
+const PROGRAMMED = "Setting it ends the program.";
 const OUTPUT_TRACKS = "The PLC has taken this output. It follows the read-back.";
 
 const IDLE = "Nothing follows this set-point while the cascade is open. It is kept for when it closes.";
@@ -89,7 +90,8 @@ function variablePlate(loop, name, signal) {
     entry.node.hidden = !isOperators;
     const isTracking = state.tracking_setpoints.includes(name);
     entry.update(isOperators && !isTracking, accepted ? `SP ${range(accepted)}` : "", accepted);
-    setText(note, remarkOn(loop, name));
+    const warning = loop.state.program?.setpoints.includes(name) ? PROGRAMMED : "";
+    setText(note, `${remarkOn(loop, name)} ${warning}`.trim());
   }
   return { node, update };
 }

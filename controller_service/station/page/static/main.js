@@ -14,6 +14,7 @@ import { Loop } from "./loop.js";
 import { modeSwitch } from "./mode.js";
 import { showPlace, watchOtherLoops } from "./navigation.js";
 import { optionSwitches } from "./options.js";
+import { programPanel } from "./program.js";
 import { schematic } from "./schematic.js";
 import { statusLine, timingHealth } from "./status.js";
 import { readStream, visible } from "./stream.js";
@@ -31,6 +32,7 @@ const PANELS = [
   schematic,
   modeSwitch,
   faceplates,
+  programPanel,
   alarmList,
   designChoice,
   optionSwitches,

@@ -6,7 +6,7 @@ import { asText, GRID, INK, PALE, PAPER, SOFT } from "./plotly.js";
 import { modeOf } from "./trend-rows.js";
 
 const PLANNED = "#2b5d8c";
-const FUTURE_SHARE = 0.25; // of the period, added on its right for a plan
+const [PLAN_SHARE, PROGRAM_SHARE] = [0.25, 1]; // of the period, added on its right
 const STRIP_GAP = 0.035;
 const USUAL_MODES = ["auto", "running"];
 const MARGIN = { l: 78, r: 14, t: 20, b: 24 };
@@ -48,25 +48,35 @@ function curves(name, rows, isOutput) {
   return [reference, { name, y: good, line: { color: INK, width: 1.8 } }];
 }
 
-/** What the law expects of a signal, up to `until`. Plant time is turned into the wall's. */
-function plannedCurves(state, name, isOutput, until) {
-  const course = state.plan[isOutput ? "outputs" : "measurements"][name];
+/** A course that is to come, up to `until`. Plant time is turned into the wall's. */
+function futureCurves(state, course, name, line, until) {
   if (!course) return [];
   const now = Date.parse(state.utc);
   const times = course.time_s.map((time) => now + (1000 * (time - state.time_s)) / state.speed);
   const shown = times.filter((at, i) => !i || times[i - 1] < until);
+  return [{ name, x: shown.map(plotTime), y: course.values.slice(0, shown.length), line }];
+}
+
+/** What the law expects of a signal, and where a program will take its set-point. */
+function plannedCurves(state, name, isOutput, until) {
+  const planned = state.plan?.[isOutput ? "outputs" : "measurements"][name];
+  const dotted = { color: PLANNED, width: 1.8, dash: "2px,2px", shape: isOutput ? "hv" : "linear" };
+  const dashed = { color: PLANNED, width: 1.5, dash: "5px,3px" };
   return [
-    {
-      name: `${name} planned`,
-      x: shown.map(plotTime),
-      y: course.values.slice(0, shown.length),
-      line: { color: PLANNED, width: 1.8, dash: "2px,2px", shape: isOutput ? "hv" : "linear" },
-    },
+    ...futureCurves(state, planned, `${name} planned`, dotted, until),
+    ...futureCurves(state, state.program?.ahead[name], `${name} programmed`, dashed, until),
   ];
 }
 
+/** What the trend has to show of the future, in words, and in which share of the period. */
+function futureOf({ plan, program }) {
+  if (!Object.keys(program?.ahead ?? {}).length) return plan && ["plan", PLAN_SHARE];
+  const words = program.state === "waiting" ? "program, once it goes on" : "program";
+  return [plan ? `plan and ${words}` : words, PROGRAM_SHARE];
+}
+
 /** Sets what is only expected apart from what has happened. */
-function futureBand(now, until) {
+function futureBand(now, until, text) {
   return {
     type: "rect",
     layer: "below",
@@ -78,7 +88,7 @@ function futureBand(now, until) {
     fillcolor: "rgba(43, 93, 140, 0.07)",
     line: { width: 0 },
     label: {
-      text: "plan",
+      text,
       textposition: "top right",
       ...ABOVE_THE_CURVES,
       font: { size: LABEL_PX, color: PLANNED },
@@ -125,8 +135,8 @@ function modeBands(rows, pxPerMs) {
 
 export function trendFigure(loop, names, rows, from, end, { width, height, isLive }) {
   const { state } = loop;
-  const hasPlan = isLive && !loop.lost && state.plan != null && state.speed > 0;
-  const to = hasPlan ? end + FUTURE_SHARE * (end - from) : end;
+  const [future, share] = (isLive && !loop.lost && state.speed > 0 && futureOf(state)) || [null, 0];
+  const to = end + share * (end - from);
   const { measurements, outputs, setpoints } = loop.signals;
   const x = rows.map(({ at }) => plotTime(at));
   const axis = {
@@ -159,14 +169,14 @@ export function trendFigure(loop, names, rows, from, end, { width, height, isLiv
       nticks: Math.min(Math.floor(width / 90), 7),
     },
   };
-  if (hasPlan) layout.shapes.push(futureBand(Date.parse(state.utc), to));
+  if (future) layout.shapes.push(futureBand(Date.parse(state.utc), to, future));
   const pitch = (1 + STRIP_GAP) / names.length;
   const data = names.flatMap((name, strip) => {
     const signal = outputs[name] ?? measurements[name];
     const suffix = strip ? strip + 1 : "";
     const isOutput = signal === outputs[name];
     const drawn = curves(name, rows, isOutput);
-    if (hasPlan) drawn.push(...plannedCurves(state, name, isOutput, to));
+    if (future) drawn.push(...plannedCurves(state, name, isOutput, to));
     const domain = [Math.max(1 - (strip + 1) * pitch + STRIP_GAP, 0), 1 - strip * pitch];
     layout[`yaxis${suffix}`] = {
       ...axis,
