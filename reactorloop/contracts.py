@@ -172,6 +172,7 @@ def leaves_saturation(law: AnyLaw, loop: LoopSetup) -> None:
 def _push_and_reverse(law: AnyLaw, loop: LoopSetup, setpoint: str, push: float) -> None:
     sample = _off_target(_sample_at_rest(law, loop), setpoint, loop, push)
     state, held_for, short = law.start(sample), 0, 0
+    reached, idle_for = np.array([list(sample.outputs.values())] * 2), 0
 
     for _ in range(_PATIENCE_SAMPLES + _LONG_SATURATION):
         before = state, tuple(sample.outputs.values())
@@ -179,7 +180,10 @@ def _push_and_reverse(law: AnyLaw, loop: LoopSetup, setpoint: str, push: float) 
         held_for = held_for + 1 if _on_a_limit(law, sample) else 0
         # Once nothing changes any more, further samples would tell nothing new.
         is_still = _is_same(before, (state, tuple(sample.outputs.values())))
-        if is_still and not held_for:
+        # Nor would they if the outputs only wander, as where a plan finds the peak of a response.
+        known, reached = reached, np.sort([*reached, list(sample.outputs.values())], 0)[[0, -1]]
+        idle_for = idle_for + 1 if _is_same(known, reached) else 0
+        if (is_still or idle_for > _SHORT_SATURATION) and not held_for:
             return
         if held_for == _SHORT_SATURATION or (is_still and held_for < _SHORT_SATURATION):
             short = _samples_to_leave(law, state, _off_target(sample, setpoint, loop, -push))

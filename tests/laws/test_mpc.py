@@ -270,6 +270,20 @@ def test_the_filter_rests_under_another_design_and_catches_up_when_it_is_chosen(
     assert found[0]["cA"] < 2.7  # from 3
 
 
+def test_adaptation_tells_a_warm_feed_from_fouling():
+    law = loop_setup("tubular").designs["mpc"].law
+    plant, x = law.model.with_parameters({"Tr0": 325}), law.model.nominal_state()
+
+    def read():
+        return dict(zip(("cB", "T", "qr"), plant.outputs(x), strict=True))
+
+    state = law.observer.start(read(), {"qc": 0.4}, None)
+    for _ in range(60):
+        x = plant.advance(x, np.array([0.4]), 0.5)
+        state = law.observer.step(state, read(), {"qc": 0.4}, 0.5)
+    assert state.estimate.adapted.values == approx([325, 2.8, 2.56], abs=0.05)
+
+
 def test_a_banded_forecast_agrees_with_the_plant_itself():
     law = loop_setup("tubular").designs["mpc"].law
     plant, measured = law.model, {"cB": 2.0003, "T": 328.952, "qr": 0.2}

@@ -21,10 +21,12 @@ reference = pytest.mark.reference
         pytest.param("vdv-isothermal/steps", marks=reference),
         pytest.param("vdv-nonisothermal/sp", marks=reference),
         pytest.param("exothermic/e1", marks=reference),
+        pytest.param("exothermic/noise", marks=reference),
         pytest.param("tubular/paper", marks=reference),
+        pytest.param("tubular/fouled", marks=reference),
     ],
 )
-def test_it_comes_near_the_bound_that_the_scenario_states(scenario):
+def test_it_meets_the_figure_that_the_scenario_states(scenario):
     result = reactorloop.simulate(scenario, "mpc")
     assert any(expected.design == "mpc" for expected in result.scenario.file.expect)
     assert [verdict for verdict in result.verdicts if not verdict.passed] == []

@@ -1,54 +1,67 @@
-"""Turns a lasting bias into a change of a parameter, so that the model runs where the plant does.
+"""Turns a lasting bias into a change of parameters, so that the model runs where the plant does.
 
 A bias alone corrects the level of a forecast, but not its slope. Where the gain of a plant changes
 fast with its state, a model in another state gives the law the wrong gain.
+
+This is a Kalman filter of the parameters alone. The state's derivatives by them are carried along,
+so that parameters with the same effect at rest are told apart by their transients.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from controller_service.laws.mpc.equations import ScaledEquations
-from controller_service.laws.mpc.model import ModelEstimate
-from reactor_core.errors import BadInputError, located, require_known
-from reactor_core.plant import Linearization
+from controller_service.laws.mpc.model import Adapted, ModelEstimate
+from reactor_core.numerics import Array
 
-_STEP = 1e-6
-"""In spans of a parameter."""
+_SPREAD = 0.05
+"""In spans: how far a parameter is expected to be off. That is its unit here."""
+_MEMORY = 10
+"""In response times. In this time, a parameter that nothing speaks for goes back."""
+_STRAY_BIAS = 0.04
+"""The bias that has other causes, as its σ over a response time."""
+_STEP = 1e-5
 
 
 class Adaptation:
-    """The state moves along its steady sensitivity and the biases give way, so `y` stays."""
+    def __init__(self, equations: ScaledEquations, sample_share: float) -> None:
+        """`sample_share` is the sample time over the response time."""
+        plant, signals = equations.plant, equations.adapted
+        self._nominal = np.array([float(getattr(plant, signal.name)) for signal in signals])
+        self._low = np.array([signal.low for signal in signals])
+        self._unit = _SPREAD * np.array([signal.span for signal in signals])
+        self._high = np.array([signal.high for signal in signals]) - _STEP * self._unit
+        self._kept = float(np.exp(-sample_share / _MEMORY))
+        self._R = _STRAY_BIAS**2 / sample_share * np.eye(len(equations.scales.filtered))
+        slopes = np.zeros((len(equations.nominal_z), len(signals)))
+        self.start = Adapted(
+            self._nominal.clip(self._low, self._high), slopes, np.eye(len(signals))
+        )
 
-    def __init__(
-        self, equations: ScaledEquations, system: Linearization, by: Sequence[str]
-    ) -> None:
-        plant, scales, signals = equations.plant, equations.scales, equations.adapted
-        with located("adapt"):
-            require_known("measurement of the design", by, scales.filtered)
-        self.start = tuple(float(getattr(plant, signal.name)) for signal in signals)
-        if not signals:
-            return
-        self._ranges = np.array([(signal.low, signal.high) for signal in signals]).T
-        self._rows = [scales.filtered.index(name) for name in by]
-        point, slopes = (equations.nominal_z[None], scales.nominal_v[None]), []
-        for signal, value in zip(signals, self.start, strict=True):
-            step = _STEP * signal.span * (1 if value < signal.high - _STEP * signal.span else -1)
-            moved = plant.with_parameters({signal.name: value + step})
-            change = equations.rates(moved, *point)[0] - equations.rates(plant, *point)[0]
-            slopes.append(change[0] / step)
-        self._state_slopes = -np.linalg.solve(system.A, np.column_stack(slopes))
-        self._y_slopes = system.C @ self._state_slopes
-        if np.linalg.matrix_rank(self._y_slopes[self._rows]) < len(signals):
-            raise BadInputError(f"adapt: {', '.join(by)} cannot tell what the parameters are")
-        self._explanation = np.linalg.inv(self._y_slopes[self._rows])
+    def predict(
+        self, estimate: ModelEstimate, z: Array, advance: Callable[[Array, Array], Array]
+    ) -> Adapted:
+        """`z` is what `advance` makes of the estimate's own state and parameters."""
+        values, slopes, P = estimate.adapted
+        moved = [
+            advance(estimate.z + _STEP * slope, values + _STEP * unit)
+            for slope, unit in zip(slopes.T, np.diag(self._unit), strict=True)
+        ]
+        P = self._kept**2 * P + (1 - self._kept**2) * np.eye(len(P))
+        return Adapted(values, (moved - z).T / _STEP, P)
 
-    def step(self, estimate: ModelEstimate, share: float) -> ModelEstimate:
-        wanted = estimate.adapted + share * self._explanation @ estimate.d[self._rows]
-        adapted = wanted.clip(*self._ranges)
-        change = adapted - estimate.adapted
+    def correct(self, estimate: ModelEstimate, C: Array) -> ModelEstimate:
+        """The state moves with the parameters and the biases give way, so `y` stays."""
+        values, slopes, P = estimate.adapted
+        G = C @ slopes
+        gain = np.linalg.solve(G @ P @ G.T + self._R, G @ P).T
+        back = (1 - self._kept) * (self._nominal - values) / self._unit
+        wanted = values + self._unit * (back + gain @ (estimate.d - G @ back))
+        new = wanted.clip(self._low, self._high)
+        change, kept = (new - values) / self._unit, np.eye(len(P)) - gain @ G
         return estimate._replace(
-            z=estimate.z + self._state_slopes @ change,
-            d=estimate.d - self._y_slopes @ change,
-            adapted=tuple(adapted.tolist()),
+            z=estimate.z + slopes @ change,
+            d=estimate.d - G @ change,
+            adapted=Adapted(new, slopes, kept @ P @ kept.T + gain @ self._R @ gain.T),
         )

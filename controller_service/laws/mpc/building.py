@@ -18,7 +18,7 @@ def prediction_model(design: DesignHeader, gains: MpcGains, plant: Plant) -> Pre
     grid = HorizonGrid(gains.intervals, gains.horizon_s, design.sample_time_s)
     scales = SignalScales(design, plant, plant.measured_disturbances())
     if not plant.has_hidden_state():
-        return NonlinearModel(ScaledEquations(plant, scales, list(gains.adapt)), gains, grid)
+        return NonlinearModel(ScaledEquations(plant, scales, gains.adapt), gains, grid)
     if gains.adapt:
         raise BadInputError("adapt: needs a model that is a class with a `rhs`")
     system = _scaled(plant, scales, gains.delay_samples * design.sample_time_s)

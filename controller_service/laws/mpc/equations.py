@@ -44,8 +44,10 @@ class ScaledEquations:
             )
         self._constant_C = here if is_affine else None
 
-    def plant_at(self, sensed: Array, adapted: tuple[float, ...]) -> Plant:
-        return self._plant_at(*sensed.tolist(), *adapted) if self._parameters else self.plant
+    def plant_at(self, sensed: Array, adapted: Array) -> Plant:
+        if not self._parameters:
+            return self.plant
+        return self._plant_at(*sensed.tolist(), *adapted.tolist())
 
     def rates(self, plant: Plant, z: Array, v: Array) -> tuple[Array, Array, Array]:
         """f, A and B at each row of `z` and `v`. For a banded plant, A is its bands."""

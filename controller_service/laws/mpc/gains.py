@@ -64,8 +64,8 @@ class _Choices(Schema):
     """δ, in widths of the set-point range. Inside it the cost of an error is quadratic."""
     weights: dict[str, Factor] = Field(default_factory=dict)
     limits: dict[str, SoftLimit] = Field(default_factory=dict)
-    adapt: dict[str, str] = Field(default_factory=dict)
-    """Parameters of the model, each with the measurement whose bias it is to explain."""
+    adapt: tuple[str, ...] = ()
+    """Parameters of the model that are to explain lasting biases."""
     output_rate_per_s: dict[str, Positive] = Field(default_factory=dict)
 
 

@@ -17,8 +17,6 @@ _NOISE = 0.01
 """σ of each entry of `y`. Only its ratio to the other variances counts."""
 _FIRST_DISTURBANCE = 10
 """At the start, a disturbance may be worth this many σ after a response time."""
-_ADAPTATION_TIME = 0.25
-"""In response times."""
 _WIDEST_DOUBT = 1e8
 """In first variances. Unchecked, an unstable model's would overflow while a sensor is down."""
 
@@ -45,7 +43,6 @@ class KalmanFilter(Observer[FilterState]):
         self._dt_s = model.grid.sample_time_s
         self._has_loads = bool(model.disturbances.load.any())
         self._bias_gain = float(-np.expm1(-self._dt_s / self.filter_s))
-        self._adaptation_gain = min(self._dt_s / (_ADAPTATION_TIME * self.response_time_s), 1.0)
         if self._has_loads:
             states = np.zeros(len(model.system.A))
             wander = self._dt_s / (self.filter_s * self._effects(self.filter_s))
@@ -107,13 +104,13 @@ class KalmanFilter(Observer[FilterState]):
     ) -> tuple[ModelEstimate, Array | None]:
         latest = np.concatenate([v, estimate.sensed])[None]
         estimate = estimate._replace(history=np.concatenate([latest, estimate.history[:-1]]))
-        z, slopes = self.model.advance(estimate)
+        estimate, slopes = self.model.advance(estimate)
         if P is not None and slopes is not None:
             Phi = with_held_disturbances(slopes)
             P = Phi @ (P + self._Q) @ Phi.T
             if (largest := P.diagonal().max() / self._largest_variance) > 1:
                 P /= largest
-        return estimate._replace(z=z), P
+        return estimate, P
 
     def _correct(
         self, estimate: ModelEstimate, P: Array | None, y: Array
@@ -122,7 +119,7 @@ class KalmanFilter(Observer[FilterState]):
         expected, C = self.model.read(estimate)
         if P is None:
             estimate = estimate._replace(d=d + self._bias_gain * (y - expected))
-            return self.model.adapt(estimate, self._adaptation_gain), None
+            return self.model.adapt(estimate), None
         C = np.hstack([C, self.model.disturbances.bias])
         gain = np.linalg.solve(C @ P @ C.T + self._R, C @ P).T
         change, kept = gain @ (y - expected), np.eye(len(P)) - gain @ C

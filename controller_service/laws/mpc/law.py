@@ -19,7 +19,8 @@ from reactor_core.signals import Values
 _FADE_SAMPLES = 10
 """After an entry, the moves that are sent grow from nothing to the whole over these."""
 _ON_A_LIMIT = 1e-8
-_DAMPING_RANGE = (0.5, 1e4)
+_DAMPING_RANGE = (0.5, 64.0)
+"""Noise can drive it to the most, which must leave the plan free to follow the plant."""
 _SMALL_CHANGE, _LARGE_CHANGE = 1e-3, 0.02
 
 

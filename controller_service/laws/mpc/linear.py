@@ -62,9 +62,9 @@ class LinearModel(PredictionModel):
         z, d = np.split(np.linalg.lstsq(at_rest, target)[0], [len(A)])
         return self.at_rest(z, d, sensed, v)
 
-    def advance(self, estimate: ModelEstimate) -> tuple[Array, Array | None]:
+    def advance(self, estimate: ModelEstimate) -> tuple[ModelEstimate, Array | None]:
         driven = np.tensordot(self.Gamma, estimate.history - self._nominal)
-        return self.Phi @ np.append(estimate.z, estimate.d) + driven, self.Phi
+        return estimate._replace(z=self.Phi @ np.append(estimate.z, estimate.d) + driven), self.Phi
 
     def read(self, estimate: ModelEstimate) -> tuple[Array, Array]:
         direct = np.tensordot(self.D, estimate.history - self._nominal)

@@ -15,6 +15,15 @@ from reactor_core.signals import Values
 _RANK_TOLERANCE = 1e-8
 
 
+class Adapted(NamedTuple):
+    """The parameters that are being adapted."""
+
+    values: Array
+    slopes: Array
+    """The derivative of `z` by them."""
+    covariance: Array
+
+
 class ModelEstimate(NamedTuple):
     """All that the future depends on, besides the outputs to come."""
 
@@ -26,8 +35,7 @@ class ModelEstimate(NamedTuple):
     """The measured disturbances, as last read."""
     history: Array
     """The outputs, then the measured disturbances, of past samples. The latest row is first."""
-    adapted: tuple[float, ...] = ()
-    """The parameters that are being adapted."""
+    adapted: Adapted = Adapted(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 class PlanForecast(NamedTuple):
@@ -89,10 +97,10 @@ class PredictionModel(ABC):
         """A first estimate from one reading."""
 
     @abstractmethod
-    def advance(self, estimate: ModelEstimate) -> tuple[Array, Array | None]:
-        """`z` one sample on, with that sample's row already in the history.
+    def advance(self, estimate: ModelEstimate) -> tuple[ModelEstimate, Array | None]:
+        """One sample on, with that sample's row already in the history.
 
-        Also its derivative by `z` and `d`, where there are loads and it can be trusted.
+        Also the new `z` derived by `z` and `d`, where there are loads and that can be trusted.
         """
 
     @abstractmethod
@@ -107,8 +115,8 @@ class PredictionModel(ABC):
     def state_values(self, estimate: ModelEstimate) -> Values:
         """For display."""
 
-    def adapt(self, estimate: ModelEstimate, share: float) -> ModelEstimate:
-        """Explain this share of the biases by parameters, where the design asks for that."""
+    def adapt(self, estimate: ModelEstimate) -> ModelEstimate:
+        """Explain the biases by parameters, where the design asks for that."""
         return estimate
 
     def clip(self, z: Array) -> Array:

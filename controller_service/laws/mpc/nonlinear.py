@@ -55,7 +55,7 @@ class NonlinearModel(PredictionModel):
         self._bias_as_state = np.linalg.pinv(self.system.C) @ self.disturbances.bias
         if gains.adapt and self._has_loads:
             raise BadInputError('adapt: needs a stable model, with disturbance = "output"')
-        self._adaptation = Adaptation(equations, self.system, list(gains.adapt.values()))
+        self._adaptation = Adaptation(equations, grid.sample_time_s / gains.response_time_s)
 
     def linearize(self, z: Array, v: Array) -> Linearization:
         system = self.equations.linearize(self.equations.plant, z, v)[2]
@@ -64,7 +64,7 @@ class NonlinearModel(PredictionModel):
     def begin(self, y: Array, sensed: Array, v: Array, guess: Values) -> ModelEstimate:
         """From the named state nearest the readings; or at rest, if none is near."""
         equations, adapted = self.equations, self._adaptation.start
-        plant = equations.plant_at(sensed, adapted)
+        plant = equations.plant_at(sensed, adapted.values)
         misfits = np.abs(equations.outputs(plant, self._named)[0] - y).max(axis=1)
         z, d = self._named[misfits.argmin()], np.zeros(len(y))
         if guess:
@@ -83,20 +83,26 @@ class NonlinearModel(PredictionModel):
                 z, d = np.split(newton(unrest, np.append(z, d), len(z)), [len(z)])
         return self.at_rest(self.clip(z), d, sensed, v)._replace(adapted=adapted)
 
-    def advance(self, estimate: ModelEstimate) -> tuple[Array, Array | None]:
-        count = len(self.scales.outputs)
+    def advance(self, estimate: ModelEstimate) -> tuple[ModelEstimate, Array | None]:
+        count, adapted = len(self.scales.outputs), estimate.adapted
         v, sensed = estimate.history[self._delay, :count], estimate.history[0, count:]
-        plant = self.equations.plant_at(sensed, estimate.adapted)
-        return self._advance(plant, estimate.z, estimate.d, v)
+
+        def moved_on(z: Array, parameters: Array) -> tuple[Array, Array | None]:
+            return self._advance(self.equations.plant_at(sensed, parameters), z, estimate.d, v)
+
+        z, slopes = moved_on(estimate.z, adapted.values)
+        if self.equations.adapted:
+            adapted = self._adaptation.predict(estimate, z, lambda *at: moved_on(*at)[0])
+        return estimate._replace(z=z, adapted=adapted), slopes
 
     def read(self, estimate: ModelEstimate) -> tuple[Array, Array]:
-        plant = self.equations.plant_at(estimate.sensed, estimate.adapted)
+        plant = self.equations.plant_at(estimate.sensed, estimate.adapted.values)
         y, C = self.equations.outputs(plant, estimate.z[None])
         return y[0] + self.disturbances.bias @ estimate.d, C[0]
 
     def forecast(self, estimate: ModelEstimate, v: Array, z: Array | None) -> PlanForecast:
         equations, (start, d, sensed, history, adapted) = self.equations, estimate
-        plant, (load, bias) = equations.plant_at(sensed, adapted), self.disturbances
+        plant, (load, bias) = equations.plant_at(sensed, adapted.values), self.disturbances
         for on_its_way in history[: self._delay, : v.shape[1]][::-1]:
             start = self._advance(plant, start, d, on_its_way)[0]
         if z is None:
@@ -120,8 +126,10 @@ class NonlinearModel(PredictionModel):
         z = self.clip(estimate.z + self._bias_as_state @ estimate.d)
         return self.equations.plant.state_values(z * self.equations.x_unit)
 
-    def adapt(self, estimate: ModelEstimate, share: float) -> ModelEstimate:
-        return self._adaptation.step(estimate, share) if estimate.adapted else estimate
+    def adapt(self, estimate: ModelEstimate) -> ModelEstimate:
+        if not self.equations.adapted:
+            return estimate
+        return self._adaptation.correct(estimate, self.read(estimate)[1])
 
     def clip(self, z: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(z, self._low), self._high))
