@@ -7,7 +7,7 @@ import pytest
 
 import reactorloop
 from controller_service.config import SetpointConfig
-from controller_service.loop.commands import Settings
+from controller_service.loop.commands import Settings, fall_back
 from controller_service.loop.program import MAX_SEGMENTS, Program
 from controller_service.station.restore import restore
 from reactor_core.errors import BadInputError
@@ -221,6 +221,8 @@ def test_with_the_cascade_open_only_a_program_of_the_inner_set_point_runs():
     rig.command(program={"segments": [inner]})
     assert [record.setpoints["T"] - origin for record in rig.run(3)] == pytest.approx([0, -1, -2])
     assert restarted(rig, "tubular").step().program.segment == 0
+    fallen = fall_back(with_config(rig.loop.setup, fallback="pid"), rig.loop.settings(), "NaN")
+    assert fallen.program.end_reason == fallen.fallback_reason
     rig.command(options={"cascade": True})
     assert stored(rig).end_reason == "T is no longer the operator's to set"
     assert rig.step().program is None
