@@ -15,10 +15,12 @@ from controller_service.loop.active_law import (
 )
 from controller_service.loop.actuator import Actuator
 from controller_service.loop.alarms import AlarmMonitor, Situation
-from controller_service.loop.commands import Command, Settings, WrongModeError
+from controller_service.loop.commands import Command, Settings
+from controller_service.loop.experiment import Experimenter
 from controller_service.loop.modes import (
     AS_REQUESTED,
     FATAL_STEP,
+    IN_LOCAL,
     LAW_FAILED,
     OBSERVER_FAILED,
     Mode,
@@ -27,16 +29,14 @@ from controller_service.loop.modes import (
 )
 from controller_service.loop.program import Sequencer
 from controller_service.loop.record import Record, Scan, offline_record
-from controller_service.loop.relay import Excursion, Relay, RelayTest
 from controller_service.loop.scanner import good_values, plausible, screen
 from controller_service.loop.setpoints import SetpointPath
 from controller_service.loop.setup import LoopSetup
 from controller_service.loop.tuning import tuned_law
-from reactor_core.signals import TIME_TOLERANCE_S, Quality, Reading, Values
+from reactor_core.signals import TIME_TOLERANCE_S, Reading, Values
 
 _WATCHDOG_LATCH = "the plant's watchdog tripped, and this rig does not resume by itself"
 _BLIND_LATCH = "the plant's watchdog tripped, and where it has put the outputs cannot be read"
-_LOCAL = "the PLC has taken the outputs for itself"
 _SHORT_HOLD_SAMPLES = 10
 """A hold is short up to this many samples, or half the hold limit if that is longer."""
 _SAME_INTERVAL = 1e-6
@@ -73,7 +73,6 @@ class Loop:
         self._options = commands.options_in_effect(setup, settings)
         # Copied before any law has run, since a law can reach its design.
         self._limits = {name: dict(each.design.outputs) for name, each in setup.designs.items()}
-        self._relay: Relay | None = None
         self._law = self._activate_design()
         self._estimations = share_observers(setup, start.estimates)
         self._suspend_observers(settings.failsafe_reason == FATAL_STEP)
@@ -81,6 +80,7 @@ class Loop:
         self._sequencer = Sequencer(settings.program)
         self._tracked = [name for name, own in setup.config.setpoints.items() if own.track]
         self._actuators = {name: self._new_actuator(name, active_alarms) for name in setup.outputs}
+        self._experimenter = Experimenter(setup.measurements, self._actuators)
         self._is_joined = False
         """Whether the plant has had our commands since the last scan."""
         self._mode = Mode.OFFLINE
@@ -138,7 +138,13 @@ class Loop:
         is_tracking = self._mode is Mode.TRACKING
         own = commands.judge(self.setup, self.settings(), command, self._is_joined, is_tracking)
         if test := command.experiment:
-            return own.model_copy(update={"excursion": self._plan(test, own, command.outputs)})
+            assert self._last_scan is not None, "a loop that is connected has had a scan"
+            present = {**self._commands(), **self._manual_moves, **command.outputs}[test.output]
+            limits = self._limits[own.design][test.output]
+            excursion = self._experimenter.plan(
+                test, self._last_scan, self._settings, present, limits
+            )
+            return own.model_copy(update={"excursion": excursion})
         return own
 
     def command(self, command: Command) -> None:
@@ -153,9 +159,9 @@ class Loop:
         )
         if is_other_law or command.forget_learned:
             self._law = self._activate_design()
-        self._abort_experiment("an operator gave a command")
+        self._experimenter.abort("an operator gave a command")
         if command.experiment and (excursion := self._settings.excursion):
-            self._relay = Relay(command.experiment, excursion, self._settings.revision)
+            self._experimenter.begin(command.experiment, excursion, self._settings.revision)
         if self._settings.mode == "auto" and (command.mode or command.design):
             self._suspend_observers(self._settings.failsafe_reason == FATAL_STEP)
         if command.mode is not None:
@@ -176,7 +182,7 @@ class Loop:
         self._retarget(Command())
         if setup.designs[active] is not before[active]:
             self._law = self._activate_design()
-            self._abort_experiment("the active design was edited and reloaded")
+            self._experimenter.abort("the active design was edited and reloaded")
 
     def disconnect(self, reason: str, is_write_refused: bool = False) -> Record:
         """The plant is out of reach, or refuses our writes. The next step rejoins it."""
@@ -184,9 +190,9 @@ class Loop:
         self._manual_moves.clear()
         self._law.disengage()
         alarms = self._alarms.disconnect(is_write_refused, self.is_latched)
-        self._abort_experiment(f"the loop went offline: {reason}")
+        self._experimenter.abort(f"the loop went offline: {reason}")
         record = offline_record(self.setup, self._settings, reason, alarms)
-        return replace(record, experiment=self._relay.status) if self._relay else record
+        return replace(record, experiment=self._experimenter.status)
 
     def observe(self, scan: Scan) -> Values | None:
         """Take note of a scan while offline. Returns the outputs that would move nothing."""
@@ -208,7 +214,7 @@ class Loop:
         connected_s = elapsed_s if elapsed_s is not None and self._is_joined else 0.0
         if elapsed_s is None:
             self._sampled_s = None
-            self._abort_experiment("the plant restarted")
+            self._experimenter.abort("the plant restarted")
         if not self._follow_plant(scan, is_new_run=elapsed_s is None):
             self._latch_plant_trips(scan)
             return self.disconnect("the inputs that the plant applies cannot be read")
@@ -226,8 +232,9 @@ class Loop:
 
         mode, reason = self._decide(scan, readings, good, elapsed_s or 0.0, connected_s)
         self._advance_setpoints(mode, good, connected_s)
-        if excursion := self._settings.excursion:
-            self._experiment(excursion, scan, mode, is_sample)
+        settings = self._settings
+        if settings.excursion and not self._experimenter.step(settings, scan, mode, is_sample):
+            self._settings = settings.model_copy(update={"excursion": None})
         self._hand_over_manual_moves(mode)
         if mode is Mode.AUTO:
             mode, reason = self._control(scan, good, is_sample)
@@ -286,7 +293,7 @@ class Loop:
             alarms=self._alarms.update(situation, connected_s),
             applied=applied,
             is_sample=is_sample,
-            experiment=self._relay.status if self._relay else None,
+            experiment=self._experimenter.status,
             prediction=self._law.prediction if is_planning else None,
             program=self._sequencer.position(self._paths),
             filtered_setpoints={n: self._paths[n].filtered for n in ramped} if is_filtered else {},
@@ -300,8 +307,8 @@ class Loop:
                 self._actuators[name].move(value)
 
     def _why_manual(self) -> str | None:
-        if self._relay and self._relay.status.is_running:
-            return f"a relay experiment is moving {self._relay.test.output}"
+        if output := self._experimenter.moved_output:
+            return f"a relay experiment is moving {output}"
         return self._settings.lost_reason
 
     def _activate_design(self) -> ActiveLaw:
@@ -451,7 +458,7 @@ class Loop:
             self._law.disengage()
         obstacles = {
             Obstacle.LATCHED_FAULT: self._settings.failsafe_reason,
-            Obstacle.LOCAL_CONTROL: None if scan.is_remote else _LOCAL,
+            Obstacle.LOCAL_CONTROL: None if scan.is_remote else IN_LOCAL,
             Obstacle.BAD_MEASUREMENT: unusable,
         }
         return actual_mode(self._settings.mode, obstacles)
@@ -524,63 +531,6 @@ class Loop:
         if any(name not in good for name in self._law.needed_measurements):
             return Mode.HOLD, self._settings.fallback_reason
         return self._control(scan, good, is_sample)
-
-    def _plan(self, test: RelayTest, settings: Settings, moves: Values) -> Excursion:
-        """Where an experiment would take its output, or why it cannot begin."""
-        assert self._last_scan is not None, "a loop that is connected has had a scan"
-        if hindrance := self._hindrance(test, self._last_scan):
-            raise WrongModeError(f"an experiment cannot run while {hindrance}")
-        name, last = test.output, settings.excursion
-        if last and last.output != name:
-            raise WrongModeError(f"an experiment cannot run until {last.output} is back at rest")
-        rest = last.rest if last else {**self._commands(), **self._manual_moves, **moves}[name]
-        low, high = self._limits[settings.design][name]
-        if not low <= rest <= high:
-            raise WrongModeError(
-                f"an experiment cannot run while {name} is at {rest:g}, outside the design's "
-                f"limits of {low:g} to {high:g}"
-            )
-        low, high = max(rest - test.amplitude, low), min(rest + test.amplitude, high)
-        return Excursion(output=name, rest=rest, low=low, high=high)
-
-    def _hindrance(self, test: RelayTest, scan: Scan) -> str | None:
-        reading = screen(self.setup.measurements, scan.readings)[test.measurement]
-        hindrances = {
-            self._settings.failsafe_reason: self.is_latched,
-            _LOCAL: not scan.is_remote,
-            f"{test.measurement} is {reading.quality}": reading.quality is not Quality.GOOD,
-            f"the tag {', '.join(scan.unreadable)} is bad": bool(scan.unreadable),
-            "the plant's watchdog has tripped": scan.watchdog_tripped,
-            f"{test.output} does not follow": not self._actuators[test.output].is_following,
-        }
-        return next((words for words, is_present in hindrances.items() if is_present), None)
-
-    def _abort_experiment(self, reason: str) -> None:
-        if self._relay:
-            self._relay.abort(reason)
-
-    def _experiment(self, excursion: Excursion, scan: Scan, mode: Mode, is_sample: bool) -> None:
-        """Let the relay move its output. Afterwards, return that until its tag shows it."""
-        actuator, relay = self._actuators[excursion.output], self._relay
-        if relay and relay.status.is_running:
-            if hindrance := self._hindrance(relay.test, scan):
-                relay.abort(hindrance)
-            elif (
-                is_sample and (measured := scan.readings[relay.test.measurement].value) is not None
-            ):
-                relay.step(scan.time_s, measured)
-            if relay.status.is_running:
-                actuator.move(relay.level)
-                return
-        rest, low, high = excursion.rest, excursion.low, excursion.high
-        # What failsafe, the PLC or its watchdog has made of the output is not ours to undo.
-        is_ours = any(actuator.is_between(value, value) for value in (rest, low, high)) or (
-            actuator.is_between(low, high) and not scan.watchdog_tripped
-        )
-        if returns := is_ours and mode is not Mode.FAILSAFE and not actuator.has_departed:
-            actuator.move(rest)
-        if not returns or mode is Mode.AUTO or actuator.holds(rest):
-            self._settings = self._settings.model_copy(update={"excursion": None})
 
     def _since_last_step_s(self, time_s: float) -> float:
         """One sample time at an entry. The rounding of the plant's clock is taken out."""

@@ -5,6 +5,7 @@ from enum import StrEnum, auto
 
 from controller_service.config import RequestedMode
 
+IN_LOCAL = "the PLC has taken the outputs for itself"
 FATAL_STEP = "the law or an observer has twice hung or ended the control process"
 """A loop that starts with this reason for failsafe calls neither."""
 LAW_FAILED = "the law failed"

@@ -5,6 +5,7 @@ from dataclasses import replace
 from unittest import mock
 
 from controller_service.loop.actuator import Actuator
+from controller_service.loop.experiment import Experimenter
 from controller_service.loop.loop import Loop
 from controller_service.loop.modes import Mode
 from controller_service.loop.scanner import Scanner
@@ -61,7 +62,7 @@ RELAPSES = {
     "gap-restarts-hold-timer": (Loop, "_decide", _restart_hold_timer, "bad stays bad"),
     "drives-while-offline": (Driver, "scan", _forget_refusals, "truth"),
     "idles-after-a-gap": (Loop, "_control", _idle_after_a_gap, "acts"),
-    "experiment-ignores-faults": (Loop, "_hindrance", lambda *_: None, "abort"),
+    "experiment-ignores-faults": (Experimenter, "_hindrance", lambda *_: None, "abort"),
     "restart-leaves-relay-level": (Loop, "__init__", _forget_excursion, "abort"),
 }
 """Each with the rule that it breaks."""
