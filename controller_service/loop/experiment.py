@@ -64,10 +64,8 @@ class Experimenter:
         if relay and relay.status.is_running:
             if hindrance := self._hindrance(relay.test, scan, settings):
                 relay.abort(hindrance)
-            elif (
-                is_sample and (measured := scan.readings[relay.test.measurement].value) is not None
-            ):
-                relay.step(scan.time_s, measured)
+            elif is_sample and (value := scan.readings[relay.test.measurement].value) is not None:
+                relay.step(scan.time_s, value)
             if relay.status.is_running:
                 actuator.move(relay.level)
                 return True

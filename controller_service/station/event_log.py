@@ -2,8 +2,9 @@
 
 import json
 import logging
+from collections.abc import Mapping
 
-from controller_service.law import Tuning
+from controller_service.law import LoadedDesign, Tuning
 from controller_service.loop.commands import Command
 from controller_service.loop.program import Segment, StoredProgram
 from controller_service.loop.record import Record
@@ -12,6 +13,8 @@ from controller_service.station.history.events import Actor, LogEntry, bounded
 from controller_service.station.history.historian import Historian
 
 log = logging.getLogger(__name__)
+
+Designs = Mapping[str, LoadedDesign]
 
 
 class EventLog:
@@ -130,3 +133,14 @@ def describe_retuning(design: str, old: Tuning, new: Tuning) -> str:
         if value != (was := old.get(name, {}).get(key))
     ]
     return f"tuning of {design}: {', '.join(changes) or 'no change'}"
+
+
+def describe_reload(old: Designs, old_tuned: Designs, new: Designs, new_tuned: Designs) -> str:
+    """Of the designs in the files, and of those among them whose gains were changed live."""
+    news = [f"{name} is new" for name in new if name not in old]
+    news += [f"{name} is gone" for name in old if name not in new]
+    for name in (name for name in new if name in old and new[name].design != old[name].design):
+        was = old_tuned.get(name, old[name]).law.tuning()
+        now = new_tuned.get(name, new[name]).law.tuning()
+        news += [describe_retuning(name, was, now) if now and was != now else f"{name} is edited"]
+    return "; ".join(news) or "no change"

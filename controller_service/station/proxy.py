@@ -43,7 +43,12 @@ from controller_service.station.alarms import (
     Transition,
     all_definitions,
 )
-from controller_service.station.event_log import EventLog, describe, describe_retuning
+from controller_service.station.event_log import (
+    EventLog,
+    describe,
+    describe_reload,
+    describe_retuning,
+)
 from controller_service.station.history.events import ANONYMOUS, CONTROLLER, Actor, bounded
 from controller_service.station.history.historian import Historian
 from controller_service.station.outlook import PAUSED, Outlook
@@ -437,25 +442,12 @@ class LoopProxy:
                     self._forward(Reload(self.name, checked_designs(setup)))
                     if refusal := await self._reloaded:
                         raise BadInputError(refusal)
-                self._log.request(f"reload the designs: {self._news_in(setup, tuned)}", actor)
+                news = describe_reload(old.designs, self._tuned, setup.designs, tuned)
+                self._log.request(f"reload the designs: {news}", actor)
                 self.setup, self._tuned = setup, tuned
                 self._adopt(judge_reload(setup, self.settings))
                 await self._store.catch_up(self.settings, self.alarms.states)
                 self._notify()
-
-    def _news_in(self, setup: LoopSetup, tuned: dict[str, LoadedDesign]) -> str:
-        old, new = self.setup.designs, setup.designs
-        news = [f"{name} is new" for name in new if name not in old]
-        news += [f"{name} is gone" for name in old if name not in new]
-        for name in (name for name in new if name in old and new[name].design != old[name].design):
-            was, now = (
-                self.in_effect(name).law.tuning(),
-                (tuned.get(name) or new[name]).law.tuning(),
-            )
-            news += [
-                describe_retuning(name, was, now) if now and was != now else f"{name} is edited"
-            ]
-        return "; ".join(news) or "no change"
 
     async def _pass_on(self, command: Command) -> str | None:
         if self._forward is None:
