@@ -173,6 +173,10 @@ def fall_back(setup: LoopSetup, settings: Settings, failure: str) -> Settings:
     if (program := settings.program) and not set(program.names) <= set(setup.setpoints):
         # Only the loop's own set-points are sure to fit the fallback.
         settings = _end_program(settings, reason, accepted_setpoints(setup, settings))
+    # An inner set-point of the operator's may lie outside the range of the fallback's inner loop.
+    accepted = accepted_setpoints(setup, settings.model_copy(update={"design": setup.fallback}))
+    fitted = {n: accepted[n].clip(v) for n, v in settings.setpoints.items() if n in accepted}
+    settings = settings.model_copy(update={"setpoints": fitted})
     changed = judge(setup, settings, Command(design=setup.fallback), is_connected=True)
     return changed.model_copy(update={"revision": settings.revision, "fallback_reason": reason})
 

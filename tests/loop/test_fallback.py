@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import reactorloop
-from controller_service.law import Course, PredictedCourses
+from controller_service.law import Course, LoadedDesign, PredictedCourses
 from controller_service.laws.mpc.law import Mpc
 from controller_service.laws.pid.law import Pid
 from controller_service.rig import load_loops, set_up_loop
@@ -88,3 +88,21 @@ def test_a_misspelt_fallback_is_named_by_the_service_and_by_a_scenario(tmp_path)
     for load in (lambda: load_loops(rig), lambda: reactorloop.simulate(rig / "steps")):
         with pytest.raises(BadInputError, match="fallback: unknown design 'pie'"):
             load()
+
+
+def test_an_inner_set_point_beyond_the_fallbacks_range_does_not_keep_it_from_taking_over():
+    setup = loop_setup("tubular")
+    wide, narrow = (setup.designs[name].law for name in ("fuzzy-pid-t1", "pid-rm"))
+    low, high = narrow.gains.inner_range
+    gains = narrow.gains.model_copy(update={"inner_range": (low + 2, high)})
+    designs = {
+        "wide": LoadedDesign(wide := type(wide)(wide.design, wide.gains, wide.model), {}),
+        "narrow": LoadedDesign(type(narrow)(narrow.design, gains, narrow.model), {}),
+    }
+    setup = with_config(replace(setup, designs=designs), design="wide", fallback="narrow")
+    rig = ClosedLoop(setup, "tubular")
+    rig.command(options={"cascade": False}, setpoints={"T": low + 1})
+    rig.step()
+    wide.step = raises
+    record = rig.step()
+    assert (record.actual_mode, record.design, record.setpoints["T"]) == ("auto", "narrow", low + 2)

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from reactorloop.rigs import find_rig
 from tests.support.cli import cli
 from tests.support.services import LiveRig
 from tests.support.waiting import wait_for
@@ -69,7 +70,7 @@ def test_manual_moves_the_plant_and_auto_takes_over_from_there(rig):
 
 def test_every_design_can_be_switched_to(rig):
     designs = rig.http.get(f"{LOOP}/designs").json()
-    assert len(designs) == 8
+    assert len(designs) == len(list(find_rig("vdv-isothermal").glob("designs/*.json")))
     for design in designs:
         assert design["certificate"]["findings"]["spectral_radius"] < 1
         rig.put("design", {"design": design["name"]})
