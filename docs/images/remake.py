@@ -39,6 +39,7 @@ def operate(page, rig):
 
     run_command("fault", "--clear", "--plant-url", rig.plant_url).check_returncode()
     page.locator("#mode").get_by_text("Auto", exact=True).click()
+    expect(page.locator("#actual-mode")).to_have_text("Auto")
     page.get_by_role("button", name="Acknowledge all").click()
     expect(page.locator("#status")).to_contain_text("No alarms")
 

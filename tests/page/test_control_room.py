@@ -19,6 +19,12 @@ pytestmark = pytest.mark.system
 
 REACTOR = "/?loop=reactor"
 PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True}
+WORDS_BELOW_THE_TOP = """() => {
+    const { top } = document.querySelector("#plot .nsewdrag").getBoundingClientRect();
+    return [...document.querySelectorAll("#plot .shape-label-text")]
+        .filter((word) => word.getBoundingClientRect().bottom > top + 1)
+        .map((word) => word.textContent);
+}"""
 SHOWN_MS = """() => {
     const [from, to] = document.getElementById("plot").layout.xaxis.range;
     return new Date(to) - new Date(from);
@@ -260,12 +266,10 @@ def test_every_spell_outside_auto_is_drawn_with_its_word_clear_of_the_curves(rig
     page.route("**/history?*", lambda r: r.fulfill(json={"rows": rows, "has_all_modes": False}))
     page.goto(rig.url + REACTOR)
     page.get_by_label("Length of the trend").select_option(label="10 min")
-    word = page.locator("#plot .shape-label-text", has_text="failsafe")
-    expect(word).to_be_visible()
+    expect(page.locator("#plot .shape-label-text", has_text="failsafe")).to_be_visible()
     page.wait_for_function("() => plot.layout.shapes.filter((s) => s.type === 'rect').length == 61")
     expect(page.locator("#trend-note")).to_contain_text("Too many changes of mode")
-    label, strip = word.bounding_box(), page.locator("#plot .nsewdrag").first.bounding_box()
-    assert label["y"] + label["height"] <= strip["y"] + 1
+    assert page.evaluate(WORDS_BELOW_THE_TOP) == []
 
 
 @pytest.mark.reference

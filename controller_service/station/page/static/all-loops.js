@@ -85,7 +85,7 @@ function loopTable(service, notice) {
       html("label", {}, unusual, "Only alarms or not in auto"),
       filter,
     ),
-    html("div", { class: "rows" }, html("table", {}, html("thead", {}, html("tr", {}, ...heads)), body)),
+    html("table", {}, html("thead", {}, html("tr", {}, ...heads)), body),
     none,
   );
   const main = document.querySelector("main");

@@ -31,12 +31,6 @@ export function readings(text, { low = -Infinity, high = Infinity } = {}) {
   return low <= thousands && thousands <= high ? [decimal, thousands] : [decimal];
 }
 
-/** Null unless the text means just one number. */
-export function parseNumber(text) {
-  const [value = null, other] = readings(text);
-  return other == null ? value : null;
-}
-
 export function duration(seconds) {
   const whole = Math.floor(seconds);
   const twoDigits = (part) => String(Math.floor(part) % 60).padStart(2, "0");
