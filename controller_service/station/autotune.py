@@ -151,4 +151,8 @@ class Autotune:
             self.state, self.reason = state, reason
             self._unsubscribe()
             self._task.cancel()
-            self._proxy.note(f"autotune {state}: {reason or f'it proposes {self.tuning}'}")
+            self._proxy.note(f"autotune {state}: {reason or self._describe_proposal()}")
+
+    def _describe_proposal(self) -> str:
+        ((name, gains),) = (self.tuning or {}).items()
+        return f"for {name} it proposes " + ", ".join(f"{k} = {v:g}" for k, v in gains.items())
