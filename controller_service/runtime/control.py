@@ -5,6 +5,7 @@ import contextlib
 import os
 import signal
 import socket
+import sys
 import time
 from collections.abc import Mapping
 
@@ -45,6 +46,8 @@ _INSPECT_AGAIN_WALL_S = 1.0
 _REPORT_EVERY_WALL_S = 0.5
 _GATHER_WALL_S = 0.025
 """The reports of a fast loop go to the station together."""
+_YIELD_WALL_S = 1e-4
+"""How soon a thread that builds laws hands the interpreter back. A cycle asks for it many times."""
 _BUILD_WALL_S = 5.0
 """Commands wait while designs are built, and the station waits for their answers."""
 
@@ -244,6 +247,7 @@ async def _control(channel: Channel, launch: Launch) -> None:
     runners = {url: PlantRunner(loops, timer, law_timer, outbox) for url, loops in by_plant.items()}
     runner_of = {loop.config.name: runners[loop.plant_url] for loop in launch.loops}
     take_over_garbage_collection()
+    sys.setswitchinterval(_YIELD_WALL_S)
     with launch.scheduling.applied():
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(runner.run()) for runner in runners.values()]
