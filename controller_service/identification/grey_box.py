@@ -88,7 +88,11 @@ def _require_fit(experiments: Mapping[str, Experiment], fitted: Mapping[str, Arr
 
 
 class _Problem:
-    """A position holds the parameters, then any initial state, each over its scale."""
+    """A position holds the parameters, any initial state, and the latency, each over its scale.
+
+    A live plant gets an input some share of an interval after the row that shows it. The position
+    has 1 plus that share, since the solver's differences are relative.
+    """
 
     def __init__(
         self, plant: Plant, names: Sequence[str], experiments: Mapping[str, Experiment], rest: bool
@@ -101,6 +105,7 @@ class _Problem:
         held = [first.held[signal.name] for signal in plant.inputs]
         self._inputs = np.column_stack([h.before + h.level(first.time_s) for h in held])
         self._before = np.array([signal.before for signal in held])
+        self._moves = np.diff(self._inputs, axis=0, prepend=[self._before])
         declared = by_name(plant.parameter_signals())
         unknowns = [
             (numbers[name], abs(numbers[name]) or _SMALL * signal.span, signal.low, signal.high)
@@ -115,6 +120,7 @@ class _Problem:
             unknowns += [
                 (*at, -math.inf, math.inf) for at in zip(x, plant.state_scale(), strict=True)
             ]
+        unknowns.append((1.0, 1.0, 0.5, 2.0))  # at a bound, no latency would be slow to find
         values, self.scales, *bounds = np.array(unknowns).T
         self.start, self._bounds = values / self.scales, np.array(bounds) / self.scales
         spans = {signal.name: signal.span for signal in plant.measurements}
@@ -127,12 +133,13 @@ class _Problem:
 
     def simulate(self, position: Array) -> dict[str, Array]:
         plant = self._plant.with_parameters(self.parameters(position))
-        state = (position * self.scales)[len(self._names) :]
+        state = (position * self.scales)[len(self._names) : -1]
+        inputs = self._inputs - (position[-1] - 1) * self._moves
         run = plant.simulation(
             state if len(state) else steady_state(plant, self._before), self._before
         )
         outputs = [run.outputs()]
-        for u, duration_s in zip(self._inputs, np.diff(self._time_s).tolist(), strict=False):
+        for u, duration_s in zip(inputs, np.diff(self._time_s).tolist(), strict=False):
             run.advance(u, duration_s)
             outputs.append(run.outputs())
         columns = np.array(outputs).T
