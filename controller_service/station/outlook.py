@@ -53,7 +53,7 @@ class Outlook:
             where = "" if self.can_reset_trip else " at the plant"
             return f"reset the trip{where}, then request auto or manual"
         if unusable := self._unusable():
-            return f"auto cannot work while {unusable}; request manual, or wait"
+            return f"auto cannot work while {unusable}; request manual, or auto once it is good"
         if is_failure_of_law(self.record.reason or ""):
             return "request manual, or auto to try the design again"
         return "the cause has gone; request auto or manual"

@@ -76,7 +76,7 @@ def compare(page, folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-        page = browser.new_page(viewport={"width": 1280, "height": 830}, reduced_motion="reduce")
+        page = browser.new_page(viewport={"width": 1280, "height": 860}, reduced_motion="reduce")
         with LiveRig(Path(folder)) as rig:
             rig.up()
             operate(page, rig)
