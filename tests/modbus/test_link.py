@@ -16,6 +16,7 @@ from tests.support.services import LiveRig
 from tests.support.waiting import TIMEOUT_WALL_S, wait_for
 
 pytestmark = pytest.mark.system
+TRIP = {"trip": "s=Dosing.Trip", "trip_reset": "s=Valid"}
 
 
 def at(register, **keys):
@@ -125,7 +126,7 @@ def test_an_answer_that_is_not_ours_ends_the_session(background, answer, reason)
 
 
 def test_the_controller_holds_a_set_point_and_notices_a_stopped_counter(plc, tmp_path):
-    loop = on_registers(flow_loop("dosing", plant_url=plc.url))
+    loop = on_registers(flow_loop("dosing", tags=TRIP, plant_url=plc.url))
     line = plc.lines["Dosing"]
     with LiveRig(tmp_path, write_rig(tmp_path, [loop])) as rig:
         rig.start_controller()
@@ -135,3 +136,8 @@ def test_the_controller_holds_a_set_point_and_notices_a_stopped_counter(plc, tmp
         wait_for(lambda: all(abs(scan.flow - 24) < 0.3 for scan in line.scans[-25:]), "24 L/min")
         line.faults = Faults(frozen_flow=True)
         assert rig.wait_for_mode("hold", "dosing")["measurements"]["flow"]["quality"] == "stale"
+        line.faults = Faults(trip=True)
+        rig.wait_for_state(lambda state: "plant_trip" in str(state["alarms"]), "dosing")
+        answer = rig.http.post("/api/v1/loops/dosing/trip/reset")
+        assert (answer.status_code, "still reports its trip" in answer.text) == (409, True)
+        assert [bool(write.value) for write in plc.logged("write", "s=Valid")] == [True, False]

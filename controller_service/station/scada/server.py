@@ -1,6 +1,7 @@
 """Joins the proxies to a guarded OPC UA server."""
 
 import asyncio
+import reprlib
 import socket
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -90,7 +91,8 @@ class _Station(Handler):
 
     async def write(self, request: WriteRequest) -> Mapping[str, Status]:
         for tag_id, reason in request.reasons.items():
-            await self._loop_of(tag_id).refuse(request.client, "write", tag_id, reason)
+            verb = f"write {reprlib.repr(request.offered[tag_id])} to"
+            await self._loop_of(tag_id).refuse(request.client, verb, tag_id, reason)
         statuses = {
             tag_id: await self._loop_of(tag_id).write(request.client, tag_id, value)
             for tag_id, value in request.values.items()

@@ -45,6 +45,8 @@ class WriteRequest(NamedTuple):
     refused: Mapping[str, Status]
     reasons: Mapping[str, str]
     """For each tag in `refused`, in words."""
+    offered: Mapping[str, object]
+    """For each of them too, the value as it came."""
 
 
 class CallRefusedError(ReactorLoopError):

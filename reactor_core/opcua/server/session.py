@@ -178,6 +178,7 @@ class GuardedSession(SubscribingSession):
         values: dict[str, Value] = {}
         refused: dict[str, Status] = {}
         reasons: dict[str, str] = {}
+        offered: dict[str, object] = {}
         verdicts: list[str | Status] = []
         for item in params.NodesToWrite:
             tag_id = our_id(item.NodeId) or ""
@@ -188,8 +189,9 @@ class GuardedSession(SubscribingSession):
                 verdicts.append(refusal.status)
                 if tag_id in self._service.tags:
                     refused[tag_id], reasons[tag_id] = refusal.status, str(refusal)
+                    offered[tag_id] = item.Value.Value and item.Value.Value.Value
         is_intact = all(isinstance(verdict, str) for verdict in verdicts)
-        request = WriteRequest(self.client, values, is_intact, refused, reasons)
+        request = WriteRequest(self.client, values, is_intact, refused, reasons, offered)
         declined = await self._service.handler.write(request)
         accepted = {tag_id: value for tag_id, value in values.items() if tag_id not in declined}
         await self._service.values.update(accepted, restamp=accepted)
