@@ -76,6 +76,12 @@ class Plant(Schema):
     def outputs(self, x: Array) -> Array:
         """The true values of the measurements."""
 
+    def rhs_of_rows(self, x: Array, u: Array) -> Array:
+        """`rhs` at each row of `x` and `u`. Predictive control spends much of its time here."""
+        if self.bandwidth is None:
+            return np.array(list(map(self.rhs, x, u)))
+        return self.rhs(x.T, u.T).T
+
     def step(self, x: Array, u: Array, dt_s: float) -> Array:
         """Integrate over at most `max_step_s`. A stiff plant overrides this."""
         return rk4_step(self.rhs, x, u, dt_s / self.time_unit_s)

@@ -31,6 +31,10 @@ class VanDeVusse(Plant):
     def rhs(self, x: Array, u: Array) -> Array:
         return np.array(self._main_balances(x[0], x[1], u[0]))
 
+    def rhs_of_rows(self, x: Array, u: Array) -> Array:
+        is_own = type(self).rhs is VanDeVusse.rhs
+        return self.rhs(x.T, u.T).T if is_own else super().rhs_of_rows(x, u)
+
     def step(self, x: Array, u: Array, dt_s: float) -> Array:
         """On floats, for the observers, unless a derived plant has another `rhs`."""
         if type(self).rhs is not VanDeVusse.rhs or x.ndim > 1:

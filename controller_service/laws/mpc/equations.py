@@ -53,11 +53,8 @@ class ScaledEquations:
         """f, A and B at each row of `z` and `v`. For a banded plant, A is its bands."""
         x = ((z[:, None] + self._z_probes) * self.x_unit).reshape(-1, z.shape[1])
         u = self.scales.u(v[:, None] + self._v_probes).reshape(-1, v.shape[1])
-        if plant.bandwidth is None:
-            values = np.array(list(map(plant.rhs, x, u)))
-        else:
-            values = plant.rhs(x.T, u.T).T
-        values = values.reshape(len(z), -1, z.shape[1]) / (self.x_unit * plant.time_unit_s)
+        values = plant.rhs_of_rows(x, u).reshape(len(z), -1, z.shape[1])
+        values = values / (self.x_unit * plant.time_unit_s)
         slopes = (values[:, 1:] - values[:, :1]) / _STEP
         by_z, B = slopes[:, : -v.shape[1]], slopes[:, -v.shape[1] :].mT
         if (width := plant.bandwidth) is None:
