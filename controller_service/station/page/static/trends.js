@@ -15,7 +15,7 @@ const RETRY_MS = 5000;
 const LENGTHS_MIN = { "1 min": 1, "2 min": 2, "10 min": 10, "1 h": 60, "8 h": 480, "24 h": 1440 };
 const FIRST_LENGTH = "2 min";
 const MOST_PENS_AT_FIRST = 4;
-const KEY = "Dashed: set-point. Dotted: alarm limit. Pale: read-back.";
+const KEY = "Dashed: set-point. Dotted: alarm limit, or plan. Pale: read-back.";
 
 function buildPanel(key) {
   const button = (id, text, attributes) => html("button", { id, ...attributes }, text);
