@@ -7,6 +7,7 @@ station uses meanwhile for its loops.
 """
 
 import asyncio
+import json
 import statistics
 import tempfile
 import time
@@ -60,6 +61,9 @@ def measure(python: Python, count: int, wall_s: float, reads: int = 0) -> Cost:
             program=(*python, "-m", "reactorloop"),
         ) as rig,
     ):
+        design = json.loads((file := rig.rig / "designs/pid.json").read_text())
+        design.pop("gains_sha256", None)  # the release does not know it
+        file.write_text(json.dumps(design))
         rig.start_controller()
         for line in works.lines:
             rig.wait_for_mode("auto", line)

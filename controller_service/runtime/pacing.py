@@ -16,6 +16,8 @@ _STEP_TOLERANCE = 1e-6
 
 _LAST_STRETCH_WALL_S = 0.0005
 """The way from the event loop's timer to a task is long, so a plain sleep covers the end."""
+_ONE_SLEEP_WALL_S = 0.01
+"""Waking twice costs more than a command loses by waiting this long for the next cycle."""
 _COLLECT_AT_OBJECTS = 2_000
 _OVERDUE_AT_OBJECTS = 100_000
 """Loops that leave no gap get a pause after all, rather than memory without bound."""
@@ -96,7 +98,8 @@ class Timer:
     async def sleep_until(self, loop: str, deadline: float) -> None:
         self._deadlines[loop] = deadline
         self._collect_garbage()
-        await asyncio.sleep(deadline - _LAST_STRETCH_WALL_S - time.monotonic())
+        if (remaining := deadline - time.monotonic()) > _ONE_SLEEP_WALL_S:
+            await asyncio.sleep(remaining - _LAST_STRETCH_WALL_S)
         while (remaining := deadline - time.monotonic()) > 0:
             if deadline <= min(self._deadlines.values()):
                 time.sleep(remaining)  # noqa: ASYNC251

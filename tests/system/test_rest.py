@@ -76,7 +76,7 @@ def test_every_design_can_be_switched_to(rig):
         rig.put("design", {"design": design["name"]})
         state = rig.wait_for_samples(5)
         assert (state["design"], state["actual_mode"]) == (design["name"], "auto")
-        assert ("cA" in state["estimates"]) == (design["law"] == "takagi_sugeno")
+        assert ("cA" in state["estimates"]) == (design["law"] != "pid")
 
 
 @pytest.mark.parametrize("kind", ["bad", "nan"])
