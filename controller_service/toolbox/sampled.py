@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,6 +116,7 @@ class SampledPlant:
         np.maximum.at(lengths, self.sources, self.lags)
         return lengths
 
+    @cached_property
     def with_delay_states(self) -> Discrete:
         """The same system, with a state for each earlier value of an input."""
         A, B, C, D = self.core
@@ -186,7 +188,7 @@ def sample_plant(
     plant: Plant, point: OperatingPoint, measured: Sequence[str], sample_time_s: float
 ) -> Discrete:
     """With any dead time as states, which suits a short one."""
-    return sample_with_delays(plant, point, measured, sample_time_s).with_delay_states()
+    return sample_with_delays(plant, point, measured, sample_time_s).with_delay_states
 
 
 def delay_input(system: Discrete, samples: int = 1) -> Discrete:
@@ -222,7 +224,7 @@ def stability(plant: SampledPlant, controller: Discrete) -> Stability:
     """By eigenvalues where the dead times are short, and by Nyquist's criterion beyond."""
     if plant.line_lengths().sum() > _MOST_DELAY_STATES:
         return Stability(unstable_poles(plant, controller) == 0, None)
-    radius = spectral_radius(plant.with_delay_states(), controller)
+    radius = spectral_radius(plant.with_delay_states, controller)
     return Stability(radius < 1, radius)
 
 

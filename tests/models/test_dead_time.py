@@ -41,7 +41,7 @@ def test_the_sampled_plant_is_the_one_that_the_emulator_runs():
         {"gain": 1},
     )
     model, run = sampled(plant, 0.7), fresh_run(plant)
-    A, B, C, _ = system = model.with_delay_states()
+    A, B, C, _ = system = model.with_delay_states
     x = np.zeros(len(A))
     for u in np.random.default_rng(0).normal(size=(20, 1)):
         x = A @ x + B @ u
@@ -76,7 +76,7 @@ def test_nyquist_counts_the_poles_that_eigenvalues_find(count):
         }
         plant = sampled(plant_of(*paths, **signals), 1)
         K = pi(10 ** random.uniform(-1.5, 0.5), 10 ** random.uniform(1, 3), loops=len(names))
-        P = plant.with_delay_states()
+        P = plant.with_delay_states
         closed = np.block([[P.A + P.B @ K.D @ P.C, P.B @ K.C], [K.B @ P.C, K.A]])
         outside = np.sum(np.abs(np.linalg.eigvals(closed)) > 1 - 1e-9)
         assert unstable_poles(plant, K) == outside

@@ -51,7 +51,7 @@ def draw(kind, random):
 
 def autotune(process, request, noise):
     """The proposal, as the station makes it: from the first fit that is sure enough."""
-    A, B, C, _ = sample_path(process, 1.0, 0.0).with_delay_states()
+    A, B, C, _ = sample_path(process, 1.0, 0.0).with_delay_states
     bench, x, rows, due = Bench(), np.zeros(len(A)), [], list(LEGS_TO_FIT)
     bench.run()
     bench.command(mode="manual", experiment=request.test)

@@ -157,7 +157,7 @@ class _LocalLoop:
         L = np.pad(self._L, [(0, len(M) - self._core), (0, 0)])
         kept = np.eye(len(M)) - L @ np.hstack([self._C, local.D.reshape(len(self._C), -1)])
         controller = Discrete(moved @ kept, moved @ L, K @ kept, K @ L)
-        A, B, C, D = self._plant(delay_s).with_delay_states()
+        A, B, C, D = self._plant(delay_s).with_delay_states
         return spectral_radius(Discrete(A, B[:, : self._m], C, D[:, : self._m]), controller)
 
     def peak_sensitivity(self, delay_s: float) -> float:
