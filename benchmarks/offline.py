@@ -1,7 +1,8 @@
 """An offline sample against release 0.1.0, and against a plant step of do-mpc's simulator.
 
 A sample is a scenario's run divided by its rows: plant, sensors, law, alarms and trace. Loading
-does not count. Each version runs in a process of its own, in turn, and their traces must agree.
+does not count. Each version runs the release's rig in a process of its own, in turn, and their
+traces must agree.
 
 do-mpc's CVODES gets the loosest tolerance at which it is as accurate as our two Runge-Kutta steps,
 on a step of both inputs. Its history is emptied every 200 steps, since it slows down as that grows.
@@ -10,13 +11,14 @@ on a step of both inputs. Its history is emptied every 200 steps, since it slows
 import json
 import statistics
 import subprocess
+from pathlib import Path
 
 import numpy as np
 
 import reactorloop
 from benchmarks.figures import Figure, Target, cpu_s_in_turn, require
 from benchmarks.peer_model import NOMINAL_INPUTS, NOMINAL_STATE, PLANT, simulator
-from benchmarks.release import Python, both_versions
+from benchmarks.release import ROOT, Python, python_in, released_tree
 from reactor_core.numerics import Array
 from reactorloop.bench.jobs import RunOptions, prepare
 
@@ -41,16 +43,19 @@ print(json.dumps([costs, [trace[name].tolist() for name in sorted(trace) if name
 """
 
 
-def timed_runs(python: Python, scenario: str, runs: int) -> tuple[list[float], list[list[float]]]:
-    command = [*python, "-c", _TIMED_RUNS, scenario, str(runs)]
+def timed_runs(python: Python, scenario: Path, runs: int) -> tuple[list[float], list[list[float]]]:
+    command = [*python, "-c", _TIMED_RUNS, str(scenario), str(runs)]
     costs, columns = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     return costs, columns
 
 
-def against_the_release(versions: tuple[Python, Python], scenario: str, rounds: int) -> Figure:
+def against_the_release(release: Path, scenario: str, rounds: int) -> Figure:
+    rig, name = scenario.split("/")
+    file = release / "configs" / rig / "scenarios" / f"{name}.toml"
+    versions = python_in(ROOT), python_in(release)
     costs: tuple[list[float], list[float]] = ([], [])
     for _ in range(rounds):
-        (new, ours), (old, theirs) = (timed_runs(each, scenario, rounds) for each in versions)
+        (new, ours), (old, theirs) = (timed_runs(each, file, rounds) for each in versions)
         require(np.allclose(ours, theirs, SAME_TRACE, SAME_TRACE, True), "the traces differ")
         costs = costs[0] + new, costs[1] + old
     new_s, old_s = map(statistics.median, costs)
@@ -94,6 +99,6 @@ def against_do_mpc(rounds: int) -> Figure:
 
 
 def run(quick: bool) -> list[Figure]:
-    with both_versions() as versions:
-        figures = [against_the_release(versions, each, 1 if quick else 4) for each in TARGETS]
+    with released_tree() as release:
+        figures = [against_the_release(release, each, 1 if quick else 4) for each in TARGETS]
     return [*figures, against_do_mpc(1 if quick else 15)]

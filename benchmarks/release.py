@@ -23,8 +23,8 @@ def python_in(tree: Path) -> Python:
 
 
 @contextmanager
-def both_versions() -> Iterator[tuple[Python, Python]]:
-    """Ours and the release's, with the same libraries, and each compiled as an install would."""
+def released_tree() -> Iterator[Path]:
+    """Its packages and ours are compiled, as an install would, and use the same libraries."""
     with tempfile.TemporaryDirectory() as folder:
         archive = ["git", "-C", ROOT, "archive", COMMIT, *_PACKAGES]
         packed = subprocess.run(archive, capture_output=True, check=False)
@@ -33,4 +33,11 @@ def both_versions() -> Iterator[tuple[Python, Python]]:
         for tree in (ROOT, Path(folder)):
             for package in _PACKAGES:
                 compileall.compile_dir(tree / package, quiet=1)
-        yield python_in(ROOT), python_in(Path(folder))
+        yield Path(folder)
+
+
+@contextmanager
+def both_versions() -> Iterator[tuple[Python, Python]]:
+    """Ours and the release's."""
+    with released_tree() as release:
+        yield python_in(ROOT), python_in(release)
