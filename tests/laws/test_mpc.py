@@ -304,4 +304,4 @@ def test_a_banded_forecast_agrees_with_the_plant_itself():
 def test_the_stacked_exponential_agrees_with_scipy():
     top = np.random.default_rng(1).normal(size=(3, 4, 6)) * np.array([0.01, 1, 5])[:, None, None]
     square = np.concatenate([top, np.zeros((3, 2, 6))], axis=1)
-    assert exponential_rows(top) == approx(expm(square)[:, :4], rel=1e-6, abs=1e-9)
+    assert exponential_rows(top) == approx(expm(square)[:, :4], rel=1e-10, abs=1e-12)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from controller_service.laws.mpc.gains import Disturbance
 from controller_service.laws.mpc.grid import HorizonGrid
@@ -146,9 +147,7 @@ def spare_directions(model: PredictionModel) -> Array:
 
 
 def _null_space(matrix: Array) -> Array:
-    """As scipy's, which a service would load for this alone."""
-    _, sizes, directions = np.linalg.svd(matrix)
-    return np.asarray(directions[np.sum(sizes > _RANK_TOLERANCE * sizes.max(initial=0)) :].T)
+    return np.asarray(scipy.linalg.null_space(matrix, _RANK_TOLERANCE))
 
 
 def _of_unit_size(matrix: Array) -> Array:

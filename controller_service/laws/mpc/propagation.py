@@ -9,29 +9,19 @@ import math
 import numpy as np
 
 from reactor_core.numerics import Array
+from reactor_core.numerics.exponential import expm1
 
-_TAYLOR_ORDER, _TAYLOR_NORM = 6, 0.25
 _GAMMA = 1 - math.sqrt(0.5)
 """Of Alexander's L-stable implicit Runge-Kutta method of second order."""
 _SUBSTEPS = 2
 
 
 def exponential_rows(top: Array) -> Array:
-    """The top rows of `exp([[top], [0]])`, for a whole stack at once, by scaling and squaring.
-
-    On stacks of small matrices this is several times faster than `scipy.linalg.expm`.
-    """
+    """The top rows of `exp([[top], [0]])`, for a whole stack at once."""
     count, rows, size = top.shape
-    norm = float(np.abs(top[..., :rows]).sum(axis=-1).max())
-    squarings = max(math.frexp(norm / _TAYLOR_NORM)[1], 0)
-    small, identity = np.zeros((count, size, size)), np.eye(size)
-    small[:, :rows] = top / 2.0**squarings
-    result = identity + small / _TAYLOR_ORDER
-    for order in range(_TAYLOR_ORDER - 1, 0, -1):
-        result = identity + small @ result / order
-    for _ in range(squarings):
-        result = result @ result
-    return np.asarray(result[:, :rows])
+    square = np.zeros((count, size, size))
+    square[:, :rows] = top
+    return np.asarray(expm1(square)[:, :rows] + np.eye(rows, size))
 
 
 def propagate_dense(
