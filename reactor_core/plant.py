@@ -172,6 +172,16 @@ class Plant(Schema):
         require_known("parameter", changes, type(self).model_fields)
         return parse(type(self), {**self.model_dump(), **changes})
 
+    def __eq__(self, other: object) -> bool:
+        """The same equations and parameters. pydantic would compare cached arrays too."""
+        if not isinstance(other, Plant):
+            return NotImplemented
+        return self._definition() == other._definition() and self.model_dump() == other.model_dump()
+
+    def _definition(self) -> object:
+        """Equal for plants that differ only in their parameters."""
+        return type(self)
+
 
 class Simulation:
     """One run of a plant. A plant with hidden state keeps it in a subclass."""

@@ -85,6 +85,9 @@ class _HeldPlant(Plant):
             delays_s=tuple(whole.delays_s[j] for j in kept),
         )
 
+    def _definition(self) -> object:
+        return self.whole_plant._definition(), self.inputs
+
     def __reduce__(self) -> tuple[Any, ...]:
         return holding_others, (self.whole_plant, list(by_name(self.inputs)))
 

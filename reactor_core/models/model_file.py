@@ -74,6 +74,10 @@ class FilePlant(Plant):
         content = _without_descriptions(self.model_file.model_dump(exclude_defaults=True))
         return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()
 
+    def _definition(self) -> object:
+        """Not the class, which each reading of the file makes anew."""
+        return self.fingerprint()
+
     def __reduce__(self) -> tuple[Any, ...]:
         """No module holds the subclass, so a worker process makes it again."""
         return type(self)._remake, (self.model_dump(),)

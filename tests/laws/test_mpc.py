@@ -1,6 +1,7 @@
 """The law `mpc` on small plants of every kind, each with no settings unless a test gives them."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from controller_service.designs.synthesis import synthesize
 from controller_service.law import Sample
 from controller_service.laws.mpc.law import Mpc
 from controller_service.laws.mpc.propagation import exponential_rows
+from controller_service.loop.active_law import share_observers
 from controller_service.loop.commands import Command, initial_settings
 from controller_service.loop.loop import Loop
 from controller_service.loop.record import Scan
@@ -305,3 +307,20 @@ def test_the_stacked_exponential_agrees_with_scipy():
     top = np.random.default_rng(1).normal(size=(3, 4, 6)) * np.array([0.01, 1, 5])[:, None, None]
     square = np.concatenate([top, np.zeros((3, 2, 6))], axis=1)
     assert exponential_rows(top) == approx(expm(square)[:, :4], rel=1e-10, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("paths", "is_kept"),
+    [
+        ([LAG], True),
+        ([LAG.replace("gain = 1", "gain = 2")], False),
+        ([LAG.replace("4.5", "7")], False),
+        ([LAG.replace("[10]", "[11]")], False),
+    ],
+)
+def test_a_reload_keeps_the_filter_only_if_the_model_is_the_same(tmp_path, paths, is_kept):
+    settings = {"filter_s": 5, "response_time_s": 10}
+    old, new = (Bench(tmp_path, each, synthesis=settings).loaded for each in ([LAG], paths))
+    running = share_observers(SimpleNamespace(designs={"mpc": old}), None)
+    reloaded = share_observers(SimpleNamespace(designs={"mpc": new}), None, running.values())
+    assert (reloaded["mpc"] is running["mpc"]) == is_kept

@@ -183,3 +183,11 @@ def test_the_example_is_built_by_its_command_and_passes(tmp_path):
     run_in(tmp_path / "models", *shlex.split(command))
     assert cli("check", tmp_path).status == 0
     assert cli("test", tmp_path, "--jobs", 1).status == 0
+
+
+def test_a_plant_equals_another_of_the_same_file_but_not_of_a_rebuilt_one(folder):
+    keys = repacked(folder, lambda name, content: (name, content))
+    first = plant_of(folder, keys)
+    assert first == plant_of(folder, keys)
+    repacked(folder, lambda name, content: (name, content + b"\n" * name.endswith(".py")))
+    assert first != plant_of(folder, keys)

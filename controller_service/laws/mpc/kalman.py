@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from controller_service.law import Observer
 from controller_service.laws.mpc.linear import LinearModel
@@ -11,6 +12,7 @@ from controller_service.laws.mpc.model import ModelEstimate, PredictionModel
 from controller_service.laws.mpc.scales import pick
 from controller_service.toolbox.sampled import hold_equivalent
 from reactor_core.numerics import Array
+from reactor_core.plant import Plant
 from reactor_core.signals import Values
 
 _NOISE = 0.01
@@ -31,8 +33,9 @@ class FilterState(NamedTuple):
 
 @dataclass
 class KalmanFilter(Observer[FilterState]):
-    identity: str
-    """Equal for designs that may share the filter."""
+    plant: Plant
+    settings_sha256: str
+    """Of all else that `model` is built from, but for the horizon, which no filter uses."""
     model: PredictionModel = field(compare=False)
     filter_s: float
     response_time_s: float
@@ -87,10 +90,8 @@ class KalmanFilter(Observer[FilterState]):
         C = np.hstack([local.system.C, local.disturbances.bias])
         if not self._has_loads:
             return self._bias_gain * np.eye(C.shape[1])[:, -len(C) :]
-        from scipy.linalg import solve_discrete_are
-
         Phi = with_held_disturbances(local.Phi)
-        P = solve_discrete_are(Phi.T, C.T, Phi @ self._Q @ Phi.T, self._R)
+        P = scipy.linalg.solve_discrete_are(Phi.T, C.T, Phi @ self._Q @ Phi.T, self._R)
         return np.asarray(np.linalg.solve(C @ P @ C.T + self._R, C @ P).T)
 
     def _effects(self, after_s: float) -> Array:

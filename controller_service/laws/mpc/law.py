@@ -43,14 +43,20 @@ class Mpc(Law[MpcGains, MpcState]):
 
     def __init__(self, design: Design, gains: MpcGains, model: Plant | None) -> None:
         super().__init__(design, gains, model)
-        self._model = prediction_model(design, gains, self.require_model())
+        plant = self.require_model()
+        self._model = prediction_model(design, gains, plant)
         self._planner = Planner(self._model, gains)
-        header = {"model", "parameters", "sample_time_s", "setpoints", "outputs", "measurements"}
-        identity = digest(
+        header = {"sample_time_s", "setpoints", "outputs", "measurements"}
+        settings = digest(
             [design.model_dump(include=header), gains.disturbance, gains.delay_samples, gains.adapt]
         )
         self._filter = KalmanFilter(
-            identity, self._model, gains.filter_s, gains.response_time_s, gains.lookback_samples
+            plant,
+            settings,
+            self._model,
+            gains.filter_s,
+            gains.response_time_s,
+            gains.lookback_samples,
         )
         self.observer = self._filter
 

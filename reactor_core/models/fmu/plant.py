@@ -31,6 +31,9 @@ class FmuPlant(FilePlant):
         starts = sorted(f"{each.name}={each.start}" for each in variables)
         return hashlib.sha256(f"{super().fingerprint()}{starts}".encode()).hexdigest()
 
+    def _definition(self) -> object:
+        return self.fingerprint(), self._archive.content
+
 
 class _TransparentFmu(FmuPlant):
     _equations: ClassVar[FmuEquations]
