@@ -13,7 +13,7 @@ from plant_emulator.process.watchdog import Watchdog
 from reactor_core.errors import BadInputError, quote
 from reactor_core.numerics import Array, count_steps
 from reactor_core.numerics.ramp import Ramp
-from reactor_core.plant import Plant
+from reactor_core.plant import Plant, Simulation
 from reactor_core.signals import (
     NO_READING,
     TIME_TOLERANCE_S,
@@ -56,7 +56,8 @@ class Process:
         }
         self._paths = [*self._sensors.values(), *self._actuators.values()]
         self._inputs = inputs
-        self._may_leap = not (config.trips or self.plant.has_hidden_state())
+        # A leap that fails is undone by putting `x` back, which undoes no other kind of run.
+        self._may_leap = not config.trips and type(self.simulation) is Simulation
         self._check_trips()
 
     @property

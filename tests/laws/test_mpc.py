@@ -68,6 +68,26 @@ class Batch(Tank):
 
     def outputs(self, x):
         return x[:1]
+
+class Secretive(Tank):
+    def simulation(self, x, u):
+        return super().simulation(x, u)
+
+class Twice(Tank):
+    "With a second input, and its own way of doing all that takes one."
+    inputs = (Signal("w", "", -5, 5, 0), *Tank.inputs)
+
+    def rhs(self, x, u):
+        return (u[:1] + u[1] + 4 - x) / 20
+
+    def rhs_of_rows(self, x, u):
+        return (u[:, :1] + u[:, 1, None] + 4 - x) / 20
+
+    def advance(self, x, u, duration_s):
+        return x - np.expm1(-duration_s / 20) * (u[0] + u[1] + 4 - x)
+
+    def nominal_input(self):
+        return np.zeros(2)
 """
 
 
@@ -324,3 +344,8 @@ def test_a_reload_keeps_the_filter_only_if_the_model_is_the_same(tmp_path, paths
     running = share_observers(SimpleNamespace(designs={"mpc": old}), None)
     reloaded = share_observers(SimpleNamespace(designs={"mpc": new}), None, running.values())
     assert (reloaded["mpc"] is running["mpc"]) == is_kept
+
+
+def test_a_nonlinear_model_with_hidden_state_is_not_certified_by_one_linearization(tmp_path):
+    with pytest.raises(BadInputError, match="linear, or whose `rhs` has its whole state"):
+        Bench(tmp_path, [], model="gauged:Secretive")

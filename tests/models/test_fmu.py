@@ -12,9 +12,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from controller_service.design import Specification
+from controller_service.designs.synthesis import synthesize
 from plant_emulator.config import PlantConfig, set_up_plant
 from plant_emulator.process.process import Process
 from reactor_core.errors import BadInputError
+from reactor_core.files import parse
 from reactor_core.models.analysis import why_not_analysable
 from reactor_core.models.building import build_plant
 from reactor_core.models.trimming import trim
@@ -191,3 +194,10 @@ def test_a_plant_equals_another_of_the_same_file_but_not_of_a_rebuilt_one(folder
     assert first == plant_of(folder, keys)
     repacked(folder, lambda name, content: (name, content + b"\n" * name.endswith(".py")))
     assert first != plant_of(folder, keys)
+
+
+def test_mpc_is_certified_at_each_point_of_an_fmu_with_equations(folder):
+    plant_of(folder, FMI3)
+    keys = {"setpoints": {"level": (0.5, 2)}, "outputs": {"u": (0, 5)}, "sample_time_s": 1}
+    specification = parse(Specification, {"law": "mpc", "model": "model.toml"} | keys)
+    assert synthesize(specification, folder).findings["operating_points"] == 3

@@ -20,8 +20,13 @@ def prediction_model(design: DesignHeader, gains: MpcGains, plant: Plant) -> Pre
     if not plant.has_hidden_state():
         return NonlinearModel(ScaledEquations(plant, scales, gains.adapt), gains, grid)
     if gains.adapt:
-        raise BadInputError("adapt: needs a model that is a class with a `rhs`")
+        raise BadInputError("adapt: needs a class with a `rhs`, or an FMU with equations")
     system = _scaled(plant, scales, gains.delay_samples * design.sample_time_s)
+    if not plant.is_linear:  # one linearization would stand for points that it is not true of
+        raise BadInputError(
+            "this law needs a model that is linear, or whose `rhs` has its whole state; design on "
+            'a class without a `simulation` of its own, or use law = "pid"'
+        )
     return LinearModel(system, disturbances(system, gains.disturbance), scales, grid)
 
 

@@ -54,6 +54,9 @@ class _TransparentFmu(FmuPlant):
     def simulation(self, x: Array, u: Array) -> Simulation:
         return EquationsRun(self, self._archive, x, u)
 
+    def has_hidden_state(self) -> bool:
+        return False
+
 
 class _OpaqueFmu(FmuPlant):
     """The measurements stand for its states."""
