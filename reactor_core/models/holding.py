@@ -8,7 +8,7 @@ import numpy as np
 
 from reactor_core.numerics import Array
 from reactor_core.plant import Linearization, Plant, Simulation
-from reactor_core.signals import Signal, by_name
+from reactor_core.signals import Signal, Values, by_name
 
 
 def holding_others(plant: Plant, driven: Collection[str]) -> Plant:
@@ -37,7 +37,7 @@ def _held_class(whole: type[Plant], inputs: tuple[Signal, ...]) -> type[Plant]:
 
 class _HeldPlant(Plant):
     whole_class: ClassVar[type[Plant]]
-    bandwidth = None  # `whole_input` takes one point at a time
+    bandwidth = None  # `whole_input` takes no points along a last axis
 
     @functools.cached_property
     def whole_plant(self) -> Plant:
@@ -48,18 +48,40 @@ class _HeldPlant(Plant):
         return [self.whole_plant.inputs.index(signal) for signal in self.inputs]
 
     def whole_input(self, u: Array) -> Array:
-        filled = self.whole_plant.nominal_input()
-        filled[self._driven] = u
+        """For one `u`, or for each row."""
+        filled = np.empty((*np.shape(u)[:-1], len(self.whole_plant.inputs)))
+        filled[...] = self.whole_plant.nominal_input()
+        filled[..., self._driven] = u
         return filled
+
+    def nominal_input(self) -> Array:
+        return self.whole_plant.nominal_input()[self._driven]
+
+    # These three may look for a state of rest, with all the inputs.
+
+    def nominal_state(self) -> Array:
+        return self.whole_plant.nominal_state()
+
+    def named_states(self) -> Mapping[str, Array]:
+        return self.whole_plant.named_states()
+
+    def state_from(self, values: Values) -> Array:
+        return self.whole_plant.state_from(values)
 
     def rhs(self, x: Array, u: Array) -> Array:
         return self.whole_plant.rhs(x, self.whole_input(u))
+
+    def rhs_of_rows(self, x: Array, u: Array) -> Array:
+        return self.whole_plant.rhs_of_rows(x, self.whole_input(u))
 
     def outputs(self, x: Array) -> Array:
         return self.whole_plant.outputs(x)
 
     def step(self, x: Array, u: Array, dt_s: float) -> Array:
         return self.whole_plant.step(x, self.whole_input(u), dt_s)
+
+    def advance(self, x: Array, u: Array, duration_s: float) -> Array:
+        return self.whole_plant.advance(x, self.whole_input(u), duration_s)
 
     def simulation(self, x: Array, u: Array) -> Simulation:
         return _HeldSimulation(self, self.whole_plant.simulation(x, self.whole_input(u)))

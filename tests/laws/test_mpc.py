@@ -1,5 +1,6 @@
 """The law `mpc` on small plants of every kind, each with no settings unless a test gives them."""
 
+import inspect
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -22,6 +23,7 @@ from controller_service.rig import set_up_loop
 from reactor_core.errors import BadInputError, CheckFailedError
 from reactor_core.files import parse
 from reactor_core.models.building import build_plant
+from reactor_core.plant import Plant
 from reactor_core.signals import Quality, Reading
 from tests.support.loops import ClosedLoop, loop_setup, with_config, with_law
 
@@ -349,3 +351,11 @@ def test_a_reload_keeps_the_filter_only_if_the_model_is_the_same(tmp_path, paths
 def test_a_nonlinear_model_with_hidden_state_is_not_certified_by_one_linearization(tmp_path):
     with pytest.raises(BadInputError, match="linear, or whose `rhs` has its whole state"):
         Bench(tmp_path, [], model="gauged:Secretive")
+
+
+def test_a_models_own_methods_get_the_inputs_that_are_held(tmp_path):
+    bench = Bench(tmp_path, [], model="gauged:Twice")
+    assert bench.run(60, y=1)["y"][-1] == approx(1, abs=1e-3)
+    methods = inspect.getmembers(Plant, inspect.isfunction)
+    with_input = {name for name, method in methods if "u" in inspect.signature(method).parameters}
+    assert with_input <= vars(type(bench.loaded.law.model).__bases__[0]).keys()
