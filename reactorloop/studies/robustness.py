@@ -168,10 +168,9 @@ def _failure(result: Result) -> str:
 def _acts(axis: Axis, plan: Plan) -> bool:
     """Not if it is of a sensor that no design in the run reads."""
     table, *signal = axis.name.split(".")[:2]
-    designs = (each.design for loop in plan.loops.values() for each in loop.setup.designs.values())
-    return table not in ("noise", "sensors") or any(
-        name in design.needed_measurements for design in designs for name in signal
-    )
+    laws = (each.law for loop in plan.loops.values() for each in loop.setup.designs.values())
+    read = {name for law in laws for name in (*law.needed_measurements, *law.optional_measurements)}
+    return table not in ("noise", "sensors") or not read.isdisjoint(signal)
 
 
 def _parameter_axes(name: str, variable: SweepVariable, scenario: Scenario) -> Iterator[Axis]:

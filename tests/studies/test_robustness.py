@@ -3,7 +3,8 @@ import json
 import pytest
 
 import reactorloop
-from reactorloop.studies.robustness import choose_axes, scenario_along
+from reactorloop.studies.compare import compare
+from reactorloop.studies.robustness import choose_axes, find_margins, scenario_along
 from tests.support.cli import cli
 
 HOLD = """
@@ -115,3 +116,52 @@ def test_a_scenario_that_cannot_fail_is_refused(hold):
     status, _, err = robustness(hold)
     assert status == 2
     assert "expects nothing" in err
+
+
+FED_FORWARD = {
+    "model.toml": """
+kind = "transfer"
+inputs.u = { low = 0, high = 100, nominal = 50 }
+disturbances.w = { low = 0, high = 100, nominal = 50 }
+measurements.y = { low = 0, high = 100, nominal = 50 }
+measurements.load = { low = 0, high = 100, nominal = 50 }
+measurements.unread = { low = 0, high = 100, nominal = 50 }
+paths = [{ from = "u", to = "y", gain = 1, lags_s = [20] }, { from = "w", to = "load", gain = 1 }]
+""",
+    "plant.toml": 'model = "model.toml"\nwatchdog_s = 20\nsafe_inputs = { u = 50 }',
+    "controller.toml": """
+[[loops]]
+name = "level"
+model = "model.toml"
+design = "pi"
+hold_limit_s = 10
+setpoints.y = { low = 40, high = 60 }
+safe_outputs = { u = 50 }
+""",
+    "designs/pi.toml": """
+law = "pid"
+sample_time_s = 1
+model = "model.toml"
+setpoints = { y = [40, 60] }
+outputs = { u = [0, 100] }
+[[synthesis.loops]]
+measurement = "y"
+kp = 1
+ti_s = 20
+feedforward = [{ measurement = "load", gain = -1 }]
+""",
+    "scenarios/s.toml": 'duration_s = 20\nexpect = [{ metric = "travel", signal = "u", max = 5 }]',
+}
+
+
+def test_the_noise_of_a_feedforward_sensor_has_a_margin(tmp_path):
+    for name, text in FED_FORWARD.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    design = reactorloop.synthesize(tmp_path / "designs/pi.toml")
+    (tmp_path / "designs/pi.json").write_text(design.to_json())
+    scenario = reactorloop.load_scenario(tmp_path / "scenarios/s.toml")
+    axes = choose_axes(scenario, ["noise.load", "noise.unread"])
+    ((axis, margin),) = find_margins(compare(scenario, 1), ["pi"], axes, 1).margins["pi"].items()
+    assert axis.name == "noise.load"
+    assert margin.why.startswith("travel of u")
