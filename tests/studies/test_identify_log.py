@@ -106,3 +106,15 @@ def test_a_history_gives_plant_time_good_readings_and_the_input_that_acted(tmp_p
     assert log.time_s.tolist() == [0, 10, 20]
     assert log.columns["pv.y"].values == pytest.approx([1, NAN, 3], nan_ok=True)
     assert log.columns["applied.u"].values == pytest.approx([20, 30, NAN], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("header", "titles"),
+    [
+        ("t,Flow [l/h],Flow [kg/h],T [K]", ["Flow [l/h]", "Flow [kg/h]", "T"]),
+        ("t,Value,Value,T [K]", ["Value, column 2", "Value, column 3", "T"]),
+    ],
+)
+def test_columns_of_one_name_get_titles_that_differ(tmp_path, header, titles):
+    log = read(tmp_path, f"{header}\n0,1,2,3\n", ("2", "3", "4"))
+    assert [column.title for column in log.columns.values()] == titles

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -117,8 +118,9 @@ class _Reader:
                 f"--from-s and --to-s leave no row; they run from {time_s[0]:g} to {time_s[-1]:g} s"
             )
         columns = {}
+        titles = _distinct_titles(sheet.header, self._wanted.values())
         for (name, column), series in zip(self._wanted.items(), values.T, strict=True):
-            title = Title.of(sheet.header[column]).name or str(column + 1)
+            title = titles[column]
             if self._is_history and title.startswith("applied."):  # read back after it had acted
                 series = np.append(series[1:], math.nan)
             columns[name] = LogColumn(title, sheet.units[column], series[inside])
@@ -248,3 +250,13 @@ class _Reader:
                 f"and the time are two columns, give --time twice; else {_TIME_REMEDY}"
             )
         return np.asarray(rows[np.append(steps_s > 0, True)])
+
+
+def _distinct_titles(header: Sequence[str], columns: Iterable[int]) -> dict[int, str]:
+    """Bare, unless it takes the unit, or even the position, to tell two apart."""
+    titles = {k: Title.of(header[k]).name or str(k + 1) for k in columns}
+    for longer in ("{title}", "{title}, column {position}"):
+        counts = Counter(titles.values())
+        for k in [k for k, title in titles.items() if counts[title] > 1]:
+            titles[k] = longer.format(title=header[k], position=k + 1)
+    return titles
