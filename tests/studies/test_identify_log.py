@@ -18,6 +18,10 @@ def table(times, header="t;u;y", values=("1;1,5", "2;2", "2;1250")):
     return "\n".join([header, *rows])
 
 
+def dated(*times):
+    return [f"2024-03-31 {time}" for time in times]
+
+
 SECONDS = ("0", "60", "180")
 THOUSANDS = "t;u;y\n0;1;1,5\n60;2;2\n180;2;1.250"
 EITHER_WAY = ("01/02/2024 23:59", "02/02/2024 00:00", "02/02/2024 00:02")
@@ -29,6 +33,10 @@ SAVED = {
     "month-first": (table(["3/31/22 11:59 PM", "4/1/22 12:00 AM", "4/1/22 12:02 AM"]), {}),
     "order-given": (table(EITHER_WAY), {"day_first": True}),
     "zones": (table(["2022-03-01T23:59Z", "2022-03-02T01:00+01:00", "2022-03-02T00:02Z"]), {}),
+    "into-summer-time": (table(dated("01:59 CET", "03:00 CEST", "03:02 CEST")), {}),
+    "out-of-summer-time": (table(dated("01:59 EDT", "01:00 EST", "01:02 EST")), {}),
+    "british-summer-time": (table(dated("00:59 GMT", "02:00 BST", "02:02 BST")), {}),
+    "one-named-zone": (table(dated("01:59 JST", "02:00 JST", "02:02 JST")), {}),
     "through-midnight": (table(["23:59:00", "00:00:00", "00:02:00"]), {}),
     "two-time-columns": (
         table(["1.2.24;9:00", "1.2.24;9:01", "1.2.24;9:03"], "date;time;u;y"),
@@ -55,6 +63,7 @@ def test_a_log_is_read_however_it_was_saved(tmp_path, text, options):
 
 UNCLEAR = [
     (table(EITHER_WAY), {}, "--day-first or --month-first"),
+    (table(dated("01:59 CET", "03:00 EET", "03:02 EET")), {}, "zones CET, EET.*offsets"),
     (table(["10:00", "10:01", "10:03"]), {}, "--time-unit"),
     (table(["45000,5", "45000,6", "45000,7"]), {}, "--time-unit"),
     (table(["0", "60", "30"]), {}, "line .*turns back.*--time"),

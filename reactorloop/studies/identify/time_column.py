@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 from dateutil import parser  # type: ignore[import-untyped]
@@ -27,6 +28,17 @@ _DATES_PROBED = 200
 _SPREADSHEET_DAYS = (25_000, 75_000)
 _UNIX_MILLISECONDS = 1e11
 _UNIT_REMEDY = "say which with --time-unit"
+_SUMMER_TIMES = (
+    *(("CET", "CEST"), ("MEZ", "MESZ"), ("EET", "EEST"), ("WET", "WEST"), ("UTC", "BST")),
+    *((f"{zone}ST", f"{zone}DT") for zone in ("A", "E", "C", "M", "P", "AK", "AE", "AC", "NZ")),
+)
+"""Names of one zone, the second an hour ahead."""
+
+
+class _Moment(NamedTuple):
+    time_s: float
+    zone: str
+    """In which `time_s` counts. Empty if the text has none."""
 
 
 def stated_unit_s(*titles: str) -> float | None:
@@ -58,7 +70,7 @@ def from_texts(texts: Sequence[str], unit_s: float | None, day_first: bool | Non
         has_date = False
     else:
         time_s = _timestamps(texts, _is_day_first(texts) if day_first is None else day_first)
-        has_date = bool((time_s > _timestamp("1904-01-02", False)).any())
+        has_date = bool((time_s > _moment("1904-01-02", False).time_s).any())
     known = np.isfinite(time_s)
     if not has_date:  # it may run through midnight
         time_s[known] = np.unwrap(time_s[known], period=_UNITS_S["d"])
@@ -91,16 +103,32 @@ def _is_day_first(texts: Sequence[str]) -> bool:
 
 
 def _timestamps(texts: Sequence[str], day_first: bool) -> Array:
-    return np.array([_timestamp(text, day_first) for text in texts])
+    """A zone that is only named has no known offset. That cancels, but for summer time's hour."""
+    moments = [_moment(text, day_first) for text in texts]
+    time_s = np.array([moment.time_s for moment in moments])
+    zones = {moment.zone for moment in moments if moment.zone}
+    if len(zones) < 2:
+        return time_s
+    for winter, summer in _SUMMER_TIMES:
+        if zones == {winter, summer}:
+            return time_s - _UNITS_S["h"] * np.array([each.zone == summer for each in moments])
+    raise BadInputError(
+        f"its times are in the zones {', '.join(sorted(zones))}, whose difference is not known; "
+        "export them in UTC or with offsets such as +01:00, or cut the file where the zone changes"
+    )
 
 
-def _timestamp(text: str, day_first: bool) -> float:
+def _moment(text: str, day_first: bool) -> _Moment:
+    zone = ""
+
+    def note_zone(name: str | None, offset_s: int | None) -> int:
+        nonlocal zone
+        zone = (name or "") if offset_s is None else "UTC"
+        return offset_s or 0
+
     day_first = day_first and not _YEAR_FIRST.match(text)
     try:
-        # A zone that is only named is the same in every row, and so cancels.
-        moment = parser.parse(
-            text, default=_NO_DATE, dayfirst=day_first, tzinfos=lambda _, offset: offset
-        )
-        return float(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        moment = parser.parse(text, default=_NO_DATE, dayfirst=day_first, tzinfos=note_zone)
+        return _Moment(moment.timestamp(), zone)
     except (ValueError, ArithmeticError):
-        return math.nan
+        return _Moment(math.nan, "")
