@@ -127,3 +127,25 @@ def test_a_history_gives_plant_time_good_readings_and_the_input_that_acted(tmp_p
 def test_columns_of_one_name_get_titles_that_differ(tmp_path, header, titles):
     log = read(tmp_path, f"{header}\n0,1,2,3\n", ("2", "3", "4"))
     assert [column.title for column in log.columns.values()] == titles
+
+
+@pytest.mark.parametrize(
+    "statuses",
+    [
+        ("192", "0", "64"),
+        ("216.0", "24.0", "68.0"),
+        ("0", "2150694912", "1073741824"),
+        ("0x00000000", "0x80310000", "-2144272384"),
+    ],
+)
+def test_a_status_may_be_a_code_of_opc(tmp_path, statuses):
+    log = read(tmp_path, table("012", "t;u;y;Quality", [f"1;5;{each}" for each in statuses]))
+    assert log.columns["y"].values == pytest.approx([5, NAN, NAN], nan_ok=True)
+    assert not log.warnings
+
+
+@pytest.mark.parametrize(("statuses", "warnings"), [("000", 0), ("111", 0), ("101", 1)])
+def test_other_numbers_as_a_status_disown_nothing(tmp_path, statuses, warnings):
+    log = read(tmp_path, table("012", "t;u;y;Status", [f"1;5;{each}" for each in statuses]))
+    assert log.columns["y"].values.tolist() == [5, 5, 5]
+    assert len(log.warnings) == warnings

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ from numpy.typing import NDArray
 
 from reactor_core.errors import BadInputError, located, quote, require_known, unknown_name
 from reactor_core.numerics import Array
-from reactor_core.signals import Quality
 from reactorloop.studies.identify import time_column
+from reactorloop.studies.identify.status_column import read_statuses
 from reactorloop.studies.recording import IS_SAMPLE, TIME
 from reactorloop.studies.spreadsheet import DATE_OR_CLOCK, Sheet, Title, open_sheet
 
@@ -28,7 +27,9 @@ _TIME_TITLE = re.compile(r"time|^\W*t\b", re.IGNORECASE)
 _TIME_REMEDY = "name the time column with --time, or give the time between rows with --interval-s"
 _MOST_REPEATED_TIMES = 0.25
 _STATUS_TITLE = re.compile(r"quality|status", re.IGNORECASE)
-_NOT_GOOD = tuple(quality.value for quality in Quality if quality is not Quality.GOOD)
+
+_Witness = tuple[int, set[str]]
+"""A column, and those of its cells that call a value bad."""
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,10 @@ class _Reader:
     def read(self) -> Log:
         sheet = self._sheet
         rows = self._rows()
-        values = np.array([self._values(row) for row in self._revisit(rows)])
-        self._check_commas([row for _, row in rows])
+        cells = [row for _, row in rows]
+        witnesses = {column: self._witnesses(column, cells) for column in self._wanted.values()}
+        values = np.array([self._values(row, witnesses) for row in self._revisit(rows)])
+        self._check_commas(cells)
         time_s = self._times(rows, has_values=np.isfinite(values).any(axis=1))
         kept = self._in_order(time_s, [line for line, _ in rows])
         time_s, values = time_s[kept], values[kept]
@@ -151,29 +154,38 @@ class _Reader:
         for self._sheet.line, row in rows:
             yield row
 
-    def _values(self, row: list[str]) -> list[float]:
+    def _values(self, row: list[str], witnesses: dict[int, list[_Witness]]) -> list[float]:
         """A word in place of a number, such as `I/O Timeout`, is a bad value."""
         values = []
         for column in self._wanted.values():
             is_good = _BEGINS_AS_NUMBER.match(row[column]) and not any(
-                row[witness].lower().startswith(bad) for witness, bad in self._witnesses[column]
+                row[witness] in not_good for witness, not_good in witnesses[column]
             )
             value = self._sheet.number(row, column) if is_good else math.nan
             is_bad = abs(value) > _LARGEST or value in self._form.bad_value
             values.append(math.nan if is_bad else value)
         return values
 
-    @cached_property
-    def _witnesses(self) -> dict[int, list[tuple[int, tuple[str, ...]]]]:
-        """For each column, the cells that disown its value: our own, or a status to its right."""
-        header, witnesses = self._sheet.header, {}
-        for column in self._wanted.values():
-            kind, _, signal = header[column].partition(".")
-            named = {f"quality.{signal}": _NOT_GOOD, IS_SAMPLE: ("0",)} if kind == "pv" else {}
-            found = {self._sheet.column(name): bad for name, bad in named.items()}
-            if any(map(_STATUS_TITLE.search, header[column + 1 : column + 2])):
-                found[column + 1] = _NOT_GOOD
-            witnesses[column] = [(k, bad) for k, bad in found.items() if k is not None]
+    def _witnesses(self, column: int, rows: list[list[str]]) -> list[_Witness]:
+        """The columns that can disown this one's values: our own, or a status to its right."""
+        sheet, witnesses, statuses = self._sheet, [], set()
+        kind, _, signal = sheet.header[column].partition(".")
+        if kind == "pv":
+            if (is_sample := sheet.column(IS_SAMPLE)) is not None:
+                witnesses.append((is_sample, {"0"}))
+            statuses.add(sheet.column(f"quality.{signal}"))
+        is_beside = any(map(_STATUS_TITLE.search, sheet.header[column + 1 : column + 2]))
+        if is_beside and column + 1 not in self._wanted.values():
+            statuses.add(column + 1)
+        for status in (each for each in statuses if each is not None):
+            found = read_statuses({row[status] for row in rows})
+            witnesses.append((status, found.not_good))
+            if found.unclear:
+                self._warnings.append(
+                    f"the numbers in {quote(sheet.header[status])}, column {status + 1}, are not "
+                    "OPC's codes, and are ignored; empty the cells of "
+                    f"{quote(sheet.header[column])} that they call bad"
+                )
         return witnesses
 
     def _check_commas(self, rows: list[list[str]]) -> None:
