@@ -5,7 +5,7 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TextIO
@@ -18,6 +18,8 @@ from reactor_core.errors import BadInputError, quote
 _DELIMITERS = [",", ";", "\t", "|"]
 # The sniffer takes ' and ~ for quotes, and misses a quote after a space.
 _NOT_SNIFFED = str.maketrans("", "", "'~ ")
+_NO_CODEC = ("replacement", "x-user-defined")
+"""The web's stand-ins for encodings that it does not read."""
 _LINES_SNIFFED = 20
 _LONGEST_LINE = 65_536
 _LINES_BEFORE_HEADER = 100
@@ -26,6 +28,13 @@ _POSITION = re.compile(r"[1-9]\d?")
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[.,]?([eE][-+]?\d+)?")
 DATE_OR_CLOCK = re.compile(r"\d:\d\d|\b\d+([-/.])(\d\d?|[A-Za-z]{3})\1\d+\b|\d{8}T\d")
 _TITLE_AND_UNIT = re.compile(r"#?(.*?)(?:[(\[]([^(\[]*)[)\]])?", re.DOTALL)
+
+
+class MissingColumnError(BadInputError):
+    def __init__(self, message: str, titles: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.is_garbled = any("\ufffd" in title for title in titles)
+        """Whether a title that is there could not be decoded."""
 
 
 class Title(NamedTuple):
@@ -78,10 +87,11 @@ class Sheet:
             return header
         self._delimiter = _sniff_delimiter(head[-_LINES_SNIFFED:])
         widest = max(map(self._split, head), key=len, default=[])
-        raise BadInputError(
+        raise MissingColumnError(
             f"found no header with a column {key} in its first {_LINES_BEFORE_HEADER} lines; "
             "columns are separated by commas, semicolons, tabs or |"
-            + (f", as in {', '.join(map(quote, widest[:30]))}" if len(widest) > 1 else "")
+            + (f", as in {', '.join(map(quote, widest[:30]))}" if len(widest) > 1 else ""),
+            widest,
         )
 
     def _find_numbers(self, head: list[str], position: str) -> tuple[list[str], int]:
@@ -180,7 +190,7 @@ def open_sheet(
     path: Path, key: str, encoding: str = "utf-8", decimal: str | None = None
 ) -> Iterator[Sheet]:
     """A byte order mark overrules the `encoding`."""
-    if webencodings.lookup(encoding) is None:
+    if (named := webencodings.lookup(encoding)) is None or named.name in _NO_CODEC:
         raise BadInputError(f"{quote(encoding)} is not an encoding, such as windows-1252")
     try:
         with path.open("rb") as raw:

@@ -1,6 +1,8 @@
+import contextlib
 import math
 
 import pytest
+import webencodings
 
 from reactor_core.errors import BadInputError
 from reactorloop.studies.identify.log import LogOptions, read_log
@@ -149,3 +151,9 @@ def test_other_numbers_as_a_status_disown_nothing(tmp_path, statuses, warnings):
     log = read(tmp_path, table("012", "t;u;y;Status", [f"1;5;{each}" for each in statuses]))
     assert log.columns["y"].values.tolist() == [5, 5, 5]
     assert len(log.warnings) == warnings
+
+
+def test_every_name_of_an_encoding_is_read_or_refused(tmp_path):
+    for label in webencodings.LABELS:
+        with contextlib.suppress(BadInputError):
+            read(tmp_path, "t,u,y\n0,1,2\n", encoding=label)

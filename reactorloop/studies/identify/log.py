@@ -16,7 +16,13 @@ from reactor_core.numerics import Array
 from reactorloop.studies.identify import time_column
 from reactorloop.studies.identify.status_column import read_statuses
 from reactorloop.studies.recording import IS_SAMPLE, TIME
-from reactorloop.studies.spreadsheet import DATE_OR_CLOCK, Sheet, Title, open_sheet
+from reactorloop.studies.spreadsheet import (
+    DATE_OR_CLOCK,
+    MissingColumnError,
+    Sheet,
+    Title,
+    open_sheet,
+)
 
 MAX_ROWS = 1_000_000
 _LARGEST = 1e30
@@ -76,10 +82,10 @@ def read_log(
             with open_sheet(path, key, form.encoding, form.decimal) as sheet:
                 present = [name for name in optional if sheet.column(name) is not None]
                 return _Reader(sheet, [*names, *present], form).read()
-        except BadInputError as error:
-            if "\ufffd" in str(error):
+        except MissingColumnError as error:
+            if error.is_garbled:
                 error.args = (f"{error}. It is not UTF-8: try --encoding windows-1252",)
-            elif "found no header" in str(error) and not optional:
+            elif not optional:
                 error.args = (f"{error}. A column may also be given by its number, as --output 3",)
             raise
 
@@ -102,7 +108,8 @@ class _Reader:
 
     def _find(self, name: str) -> int:
         if (column := self._sheet.column(name, as_typed=True)) is None:
-            raise BadInputError(unknown_name("column", name, self._sheet.header))
+            header = self._sheet.header
+            raise MissingColumnError(unknown_name("column", name, header), header)
         return column
 
     def read(self) -> Log:
