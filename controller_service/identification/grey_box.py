@@ -16,7 +16,7 @@ from controller_service.identification.noise import (
     white_deviation,
 )
 from controller_service.identification.refusals import LEAST_EXPLAINED, MOST_DOUBT
-from reactor_core.errors import BadInputError, ReactorLoopError, require_known
+from reactor_core.errors import BadInputError, NoLinearizationError, ReactorLoopError, require_known
 from reactor_core.models.analysis import measurement_index, steady_state
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
@@ -41,13 +41,18 @@ class ParameterFit:
 
 
 def fit_parameters(
-    plant: Plant, names: Sequence[str], experiments: Mapping[str, Experiment], at_rest: bool = True
+    plant: Plant,
+    names: Sequence[str],
+    experiments: Mapping[str, Experiment],
+    at_rest: bool = True,
+    batch_start: Array | None = None,
 ) -> ParameterFit:
     """The experiments, by measurement, share their times and inputs. Raises `UnusableDataError`.
 
-    The plant starts at the steady state of the first inputs, or else its state is fitted too.
+    The plant starts at the steady state of the first inputs; a batch at `batch_start`, or its
+    nominal state. Unless `at_rest`, that is only a first guess, and the state is fitted too.
     """
-    problem = _Problem(plant, names, experiments, at_rest)
+    problem = _Problem(plant, names, experiments, at_rest, batch_start)
     first = problem.solve(problem.start)
     problem.weigh_by_noise(first)
     found = problem.solve(first.x)
@@ -95,11 +100,17 @@ class _Problem:
     """
 
     def __init__(
-        self, plant: Plant, names: Sequence[str], experiments: Mapping[str, Experiment], rest: bool
+        self,
+        plant: Plant,
+        names: Sequence[str],
+        experiments: Mapping[str, Experiment],
+        rest: bool,
+        batch_start: Array | None,
     ) -> None:
         numbers = {name: value for name, value in plant if isinstance(value, float)}
         require_known("parameter", names, numbers)
         self._plant, self._names, self._experiments = plant, names, experiments
+        self._batch_start = plant.nominal_state() if batch_start is None else batch_start
         first = next(iter(experiments.values()))
         self._time_s = first.time_s
         held = [first.held[signal.name] for signal in plant.inputs]
@@ -114,7 +125,8 @@ class _Problem:
             for name in names
         ]
         if not rest:
-            x = steady_state(plant, self._before)
+            x = self._first_state(plant)
+            plant.rhs(x, self._before)  # a model that hides its states says so here
             if len(x) > _MOST_FREE_STATES:
                 raise BadInputError(f"--start free fits at most {_MOST_FREE_STATES} states")
             unknowns += [
@@ -135,9 +147,7 @@ class _Problem:
         plant = self._plant.with_parameters(self.parameters(position))
         state = (position * self.scales)[len(self._names) : -1]
         inputs = self._inputs - (position[-1] - 1) * self._moves
-        run = plant.simulation(
-            state if len(state) else steady_state(plant, self._before), self._before
-        )
+        run = plant.simulation(state if len(state) else self._first_state(plant), self._before)
         outputs = [run.outputs()]
         for u, duration_s in zip(inputs, np.diff(self._time_s).tolist(), strict=False):
             run.advance(u, duration_s)
@@ -145,9 +155,14 @@ class _Problem:
         columns = np.array(outputs).T
         return {name: columns[measurement_index(plant, name)] for name in self._experiments}
 
+    def _first_state(self, plant: Plant) -> Array:
+        return steady_state(plant, self._before) if plant.has_steady_state else self._batch_start
+
     def _residual(self, position: Array) -> Array:
         try:
             fitted = self.simulate(position)
+        except NoLinearizationError:  # no other position would do better
+            raise
         except (ReactorLoopError, ArithmeticError):  # the solver takes a shorter step
             return np.full(sum(each.used.sum() for each in self._experiments.values()), math.nan)
         parts = []

@@ -33,7 +33,7 @@ class Calibration:
 def calibrate(
     path: Path, rig: Path, names: Sequence[str], options: LogOptions, at_rest: bool
 ) -> Calibration:
-    plant = _model_of(rig)
+    plant, start = _model_of(rig)
     columns = [f"pv.{signal.name}" for signal in plant.measurements]
     columns += [f"{kind}.{signal.name}" for signal in plant.inputs for kind in ("applied", "out")]
     log = read_log(path, options.time[0] if options.time else TIME, [], options, columns)
@@ -48,18 +48,19 @@ def calibrate(
             for name, column in log.columns.items()
             if name.startswith("pv.") and np.isfinite(column.values).any()
         }
-    fit = fit_parameters(plant, names, experiments, at_rest)
+    fit = fit_parameters(plant, names, experiments, at_rest, start)
     remarks = (text for name, each in experiments.items() for text in data_warnings(each, name))
     return Calibration(path.name, plant, experiments, fit, [*log.warnings, *dict.fromkeys(remarks)])
 
 
-def _model_of(rig: Path) -> Plant:
-    """The emulator's; in a rig for a real plant, the first that a loop names."""
+def _model_of(rig: Path) -> tuple[Plant, Array | None]:
+    """The emulator's, with its start; in a rig for a real plant, the first that a loop names."""
     if (rig / "plant.toml").is_file():
-        return load_plant(rig).plant
+        setup = load_plant(rig)
+        return setup.plant, setup.start_state
     for loop in load_controller_config(rig).loops:
         if loop.model:
-            return build_plant(loop.model, folder=rig)
+            return build_plant(loop.model, folder=rig), None
     raise BadInputError(f"{rig} names no model; fit a transfer model with --input and --output")
 
 
