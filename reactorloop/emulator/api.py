@@ -39,10 +39,11 @@ class Emulator:
         require_known("writable tag", [tag], [t.id for t in self._catalog.tags if t.writable])
         ask(self.url, lambda remote: remote.write({tag: value}))
 
-    def call(self, method: str, *arguments: float | str) -> None:
-        """Call a method such as `Sim.Step`."""
+    def call(self, method: str, *arguments: float | str) -> str | None:
+        """Call a method such as `Sim.Step`. Returns its result, if it has one."""
         require_known("method", [method], [known.id for known in self._catalog.methods])
-        ask(self.url, lambda remote: remote.call(Call(method, arguments)))
+        results = ask(self.url, lambda remote: remote.call(Call(method, arguments)))
+        return results[0] if results else None
 
     def inject(self, signal: str, kind: str, **keys: float) -> None:
         """Add a fault, with the keys that it has in a scenario."""
