@@ -54,6 +54,8 @@ class Event(Command):
 
     @model_validator(mode="after")
     def _does_something(self) -> Self:
+        if self.experiment or self.end_experiment:
+            raise ValueError("a scenario cannot run an `experiment`; autotune a live loop instead")
         if self.ramp_s and not (self.setpoints or self.parameters):
             raise ValueError("`ramp_s` needs `setpoints` or `parameters` to ramp")
         if not (self.command or self.changes_plant):

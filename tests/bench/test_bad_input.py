@@ -2,6 +2,7 @@
 
 import pytest
 
+import reactorloop
 from reactor_core.errors import BadInputError
 from reactorloop.bench.attach_plan import make_attach_plan
 from reactorloop.bench.plan import make_plan
@@ -131,3 +132,13 @@ def test_an_output_never_replaces_the_scenario(scenario, command, flag):
     assert cli(command, path, flag, path).status == 2
     assert "there is no folder" in cli(command, path, flag, path.parent / "no" / "file").err
     assert path.read_text() == before
+
+
+RELAY = {"measurement": "cB", "output": "d", "direction": 1}
+RELAY |= {"amplitude": 0.1, "band": 0.5, "leg_limit_s": 60}
+
+
+@pytest.mark.parametrize("keys", [{"experiment": RELAY}, {"end_experiment": True}])
+def test_an_event_cannot_run_an_experiment(keys):
+    with pytest.raises(reactorloop.BadInputError, match="cannot run an `experiment`"):
+        reactorloop.simulate("vdv-isothermal/steps", events=[{"at_s": 0} | keys])
