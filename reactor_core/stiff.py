@@ -1,4 +1,4 @@
-"""The name under which users' plants import the stiff integrator."""
+"""Users' plants may import the stiff integrator from here, as well as from `reactorloop`."""
 
 from reactor_core.numerics.stiff import stiff_step
 

@@ -1,13 +1,14 @@
-"""A chemical reactor emulator and its controller. The names in `__all__` are the public API."""
+"""A process emulator on OPC UA or Modbus TCP, and a controller. `__all__` is the public API."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from controller_service.design import Design
-    from controller_service.law import Law, LawError, Observer, Sample
+    from controller_service.law import Course, Law, LawError, Observer, PredictedCourses, Sample
     from reactor_core.errors import BadInputError, CheckFailedError, ReactorLoopError
     from reactor_core.files import Schema
+    from reactor_core.numerics.stiff import stiff_step
     from reactor_core.plant import Plant, parameter
     from reactor_core.signals import Signal
     from reactorloop.api import load_design, simulate, synthesize, verify
@@ -18,12 +19,14 @@ if TYPE_CHECKING:
 __all__ = [
     "BadInputError",
     "CheckFailedError",
+    "Course",
     "Design",
     "Emulator",
     "Law",
     "LawError",
     "Observer",
     "Plant",
+    "PredictedCourses",
     "ReactorLoopError",
     "Result",
     "Sample",
@@ -35,6 +38,7 @@ __all__ = [
     "parameter",
     "simulate",
     "start_emulator",
+    "stiff_step",
     "synthesize",
     "verify",
 ]
@@ -43,6 +47,7 @@ __all__ = [
 _HOMES = (
     "reactor_core.errors",
     "reactor_core.plant",
+    "reactor_core.numerics.stiff",
     "controller_service.law",
     "reactorloop.api",
     "reactorloop.emulator.api",

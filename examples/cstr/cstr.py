@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from reactor_core.stiff import stiff_step
-from reactorloop import Plant, Signal, parameter
+from reactorloop import Plant, Signal, parameter, stiff_step
 
 # The nominal values are from `reactorloop trim . --set T=350`. All their digits count:
 # until a controller connects, a rounding error doubles every 15 s.

@@ -29,7 +29,7 @@ from reactorloop.cli import (
 _NEW_OBJECTS_TO_COLLECT = 20_000
 
 app = typer.Typer(
-    help="A chemical reactor emulator on OPC UA, and a controller service to drive it.",
+    help="A process emulator on OPC UA or Modbus TCP, and a controller that drives it, or your PLC.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -37,3 +37,10 @@ def test_the_snippet_runs_and_prints_what_it_says(snippet, tmp_path, monkeypatch
     promised = re.findall(r"print\(.*\)  # (.*)", snippet)
     assert promised
     assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_no_how_to_or_example_names_a_package_beneath():
+    root = Path(__file__).parents[2]
+    beneath = re.compile(r"\b(reactor_core|controller_service|plant_emulator)\.\w")
+    files = [*root.glob("docs/how-to/*.md"), *root.glob("examples/**/*.py")]
+    assert [file.name for file in files if beneath.search(file.read_text())] == []
