@@ -29,7 +29,7 @@ from reactorloop.cli import (
 _NEW_OBJECTS_TO_COLLECT = 20_000
 
 app = typer.Typer(
-    help="A process emulator on OPC UA or Modbus TCP, and a controller that drives it, or your PLC.",
+    help="A process emulator on OPC UA or Modbus TCP, and a controller for it or for your PLC.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -111,7 +111,8 @@ def _timestamps(texts: Sequence[str], day_first: bool) -> Array:
         return time_s
     for winter, summer in _SUMMER_TIMES:
         if zones == {winter, summer}:
-            return time_s - _UNITS_S["h"] * np.array([each.zone == summer for each in moments])
+            time_s[[moment.zone == summer for moment in moments]] -= _UNITS_S["h"]
+            return time_s
     raise BadInputError(
         f"its times are in the zones {', '.join(sorted(zones))}, whose difference is not known; "
         "export them in UTC or with offsets such as +01:00, or cut the file where the zone changes"
