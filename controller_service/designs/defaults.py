@@ -15,6 +15,7 @@ from controller_service.designs.synthesis import Solution, SynthesisProblem
 from reactor_core.errors import BadInputError, CheckFailedError, NoLinearizationError, located
 from reactor_core.files import Schema, parse
 from reactor_core.models.analysis import OperatingPoint, linearize, operating_point
+from reactor_core.numerics import rounded
 from reactor_core.plant import Plant
 
 Table = dict[str, Any]
@@ -123,7 +124,7 @@ def _merged(added: Table, given: Table) -> Table:
 
 def _rounded(value: Any) -> Any:
     """To four digits, which a person can copy and which every machine agrees on."""
-    return json.loads(json.dumps(value), parse_float=lambda text: float(f"{float(text):.4g}"))
+    return json.loads(json.dumps(value), parse_float=lambda text: rounded(float(text), 4))
 
 
 def _peak_sensitivity(problem: SynthesisProblem, solution: Solution) -> float:

@@ -10,7 +10,7 @@ from controller_service.identification.candidate import Candidate
 from controller_service.identification.structures import Structure
 from reactor_core.files import parse
 from reactor_core.models.transfer.schema import MAX_UNCERTAINTY, TransferPath
-from reactor_core.numerics import Array
+from reactor_core.numerics import Array, rounded
 
 Interval = tuple[float, float]
 
@@ -64,7 +64,7 @@ class FittedPath:
 
 
 def _rounded(values: Iterable[float]) -> list[float]:
-    return [float(f"{value:.6g}") for value in values]
+    return [rounded(value, 6) for value in values]
 
 
 class PathEstimate:

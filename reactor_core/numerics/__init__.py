@@ -46,6 +46,11 @@ def count_steps(duration: float, longest_step: float) -> int:
     return max(1, math.ceil(duration / longest_step - 1e-6))
 
 
+def rounded(value: float, digits: int) -> float:
+    """To significant digits, which also keeps a machine's last bits out of a file."""
+    return float(f"{value:.{digits}g}")
+
+
 def jacobian(function: Function, at: Array, scale: Array) -> Array:
     """Central differences, each step a fixed fraction of that variable's `scale`."""
     steps = _DIFFERENCE_STEP * scale

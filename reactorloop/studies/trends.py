@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from reactor_core.numerics import Array
+from reactor_core.numerics import Array, rounded
 from reactor_core.signals import Signal
 from reactorloop.studies.page import Figure
 from reactorloop.studies.thinning import Band, rows_to_draw
@@ -61,7 +61,7 @@ def plain(text: str) -> str:
 
 
 def numbers(values: Array, digits: int = 8) -> list[float | None]:
-    return [float(f"{v:.{digits}g}") if math.isfinite(v) else None for v in values.tolist()]
+    return [rounded(v, digits) if math.isfinite(v) else None for v in values.tolist()]
 
 
 class Trends:

@@ -11,9 +11,12 @@ from controller_service.laws.cascade.settings import CascadeSettings, CeilingSet
 from reactor_core.errors import located
 from reactor_core.files import parse
 from reactor_core.models.analysis import OperatingPoint, measurement_index, operating_point
+from reactor_core.numerics import rounded
 from reactor_core.plant import Plant
 from reactor_core.signals import by_name, check_values
 
+_DIGITS = 5
+"""More, beyond the search's tolerance, would differ from one machine to the next."""
 _STRIDES = 40
 """In which the climb to a peak would cross the whole range of the inner set-point."""
 _TOLERANCE = 1e-4
@@ -37,18 +40,15 @@ def find_ceiling(
         with located(f"with {table.parameter} = {value:g}"):
             measured, output = find_peak(plant, controlled, settings.inner, settings.inner_range)
         setpoint = settings.secondary.setpoint_for(output, measured[settings.inner])
-        ceiling = min(_rounded(setpoint), settings.inner_range[1])
-        points.append((measured[table.measurement], ceiling, _rounded(measured[settings.inner])))
+        ceiling = min(rounded(setpoint, _DIGITS), settings.inner_range[1])
+        points.append(
+            (measured[table.measurement], ceiling, rounded(measured[settings.inner], _DIGITS))
+        )
         problem.progress("Ceiling", done, len(table.at))
     at, values, peaks = zip(*sorted(points), strict=True)
     trim = {"peaks": peaks, "time_s": table.trim_s} if table.trim_s else None
     keys = {"measurement": table.measurement, "at": at, "values": values, "trim": trim}
     return parse(Ceiling, keys)
-
-
-def _rounded(value: float) -> float:
-    """Digits beyond the search's tolerance would differ from one machine to the next."""
-    return float(f"{value:.5g}")
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,7 +15,7 @@ from controller_service.laws.mpc.law import Mpc
 from controller_service.laws.mpc.model import PredictionModel, undelayed
 from controller_service.toolbox.sampled import hold_equivalent
 from reactor_core.errors import CheckFailedError, located
-from reactor_core.numerics import Array
+from reactor_core.numerics import Array, rounded
 
 # In response times.
 _HORIZONS = (6, 10)
@@ -29,6 +29,7 @@ _WORTH_A_LONGER_HORIZON = 1.1
 _CROSSING_STEP = 1.1
 _SLOWEST_RATE = 1e-7
 """Per sample. A pole or a zero that is slower counts as an integrator."""
+_DIGITS = 3
 
 _ORIGIN = "Derived from the model by `reactorloop design`."
 CERTIFICATE = Certificate(
@@ -83,7 +84,7 @@ def synthesize(problem: SynthesisProblem) -> Solution:
 
 def _with_times(draft: MpcGains, horizon_s: float, filter_s: float) -> MpcGains:
     times = {"filter_s": filter_s, "horizon_s": horizon_s, "move_time_s": draft.move_time_s}
-    return draft.model_copy(update={key: _rounded(value) for key, value in times.items()})
+    return draft.model_copy(update={key: rounded(value, _DIGITS) for key, value in times.items()})
 
 
 def _choose(
@@ -127,7 +128,7 @@ def _response_time_s(model: PredictionModel, growth: float) -> float:
         if slope := float(np.abs(system.C @ load @ load.T @ B).max()):
             times_s.append(1 / slope)
     slowest_s = max([*times_s, _SHORTEST_RESPONSE_SAMPLES * dt_s])
-    return _rounded(min(slowest_s, max(0.5 / growth, dt_s)) if growth else slowest_s)
+    return rounded(min(slowest_s, max(0.5 / growth, dt_s)) if growth else slowest_s, _DIGITS)
 
 
 def _crossing_time_s(model: PredictionModel, longest_s: float) -> float:
@@ -140,7 +141,7 @@ def _crossing_time_s(model: PredictionModel, longest_s: float) -> float:
     time_s = _SHORTEST_RESPONSE_SAMPLES * model.grid.sample_time_s
     while time_s < longest_s:
         if np.abs(C @ hold_equivalent(system.A, B, time_s)[1]).sum(axis=1).min() >= 1:
-            return _rounded(time_s)
+            return rounded(time_s, _DIGITS)
         time_s *= _CROSSING_STEP
     return longest_s
 
@@ -154,8 +155,3 @@ def _zeros(model: PredictionModel) -> Array:
     pencil = np.block([[system.A, B], [system.C[:count], D[:count]]])
     zeros = eigvals(pencil, np.diag(np.arange(len(pencil)) < len(B)).astype(float))
     return np.asarray(zeros[np.isfinite(zeros)])
-
-
-def _rounded(value: float) -> float:
-    """To three figures, so that a design does not depend on a machine's last bits."""
-    return float(f"{value:.3g}")

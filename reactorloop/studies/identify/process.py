@@ -19,7 +19,7 @@ from reactor_core.errors import CheckFailedError, located
 from reactor_core.files import parse
 from reactor_core.models.transfer.plant import TransferPlant
 from reactor_core.models.transfer.schema import TransferModel
-from reactor_core.numerics import Array
+from reactor_core.numerics import Array, rounded
 from reactorloop.studies.identify.log import LogColumn, LogOptions, read_log
 
 Bounds = tuple[float, float]
@@ -113,7 +113,7 @@ def _model(
         request.output_range or _around(fit.baseline, max(reach, float(np.ptp(fit.measured))))
     )
     signals = {
-        name: {"unit": column.unit, "low": low, "high": high, "nominal": float(f"{nominal:.7g}")}
+        name: {"unit": column.unit, "low": low, "high": high, "nominal": rounded(nominal, 7)}
         | ({"description": column.title} if column.title != name else {})
         for name, column, (low, high), nominal in zip(names, columns, ranges, nominals, strict=True)
     }
@@ -155,7 +155,7 @@ def _around(middle: float, reach: float) -> Bounds:
 def _sample_time_s(experiment: Experiment, fit: ModelFit) -> float:
     """The log's interval, unless that is far shorter than any controller needs."""
     response_s = fit.paths[0].time_constant_s + fit.paths[0].delay_s
-    return float(f"{max(experiment.interval_s, response_s / _MOST_SAMPLES_PER_RESPONSE):.3g}")
+    return rounded(max(experiment.interval_s, response_s / _MOST_SAMPLES_PER_RESPONSE), 3)
 
 
 def _propose(

@@ -12,9 +12,11 @@ from controller_service.identification.noise import white_deviation
 from plant_emulator.config import MAX_SPEED, MIN_SPEED
 from reactor_core.errors import CheckFailedError
 from reactor_core.files import parse, write_text
+from reactor_core.numerics import rounded
 from reactorloop.studies.identify.process import Bounds, Identified
 
 _MODEL = "models/process.toml"
+_DIGITS = 7
 _RANGES_NOTE = "# Ranges that were not given are guesses from the data: put in the real ones.\n"
 _SHORTEST_PERIOD_WALL_S = 0.1
 _RESPONSE_WALL_S = 5
@@ -45,15 +47,15 @@ def _files(found: Identified) -> dict[str, dict[str, Any]]:
     low, high = _setpoints(found)
     response_s = path.time_constant_s + path.delay_s
     speed = min(dt_s / _SHORTEST_PERIOD_WALL_S, max(response_s / _RESPONSE_WALL_S, 1))
-    noise = {y: _short(white_deviation(found.fit.measured - found.fit.fitted), 2)}
+    noise = {y: rounded(white_deviation(found.fit.measured - found.fit.fitted), 2)}
     settled_s = max(each.prediction.responses.time_s[-1] for each in found.proposals.values())
     target = (sensor.nominal + max(low, high, key=lambda end: abs(end - sensor.nominal))) / 2
     files: dict[str, dict[str, Any]] = {
         "plant.toml": {
             "description": f"A twin of the process in {found.source}",
             "model": _MODEL,
-            "speed": min(max(_short(speed, 2), MIN_SPEED), MAX_SPEED),
-            "watchdog_s": _short(_WATCHDOG_SAMPLES * dt_s),
+            "speed": min(max(rounded(speed, 2), MIN_SPEED), MAX_SPEED),
+            "watchdog_s": rounded(_WATCHDOG_SAMPLES * dt_s, _DIGITS),
             "safe_inputs": {u: actuator.nominal},
             "noise": noise,
         },
@@ -63,7 +65,7 @@ def _files(found: Identified) -> dict[str, dict[str, Any]]:
                     "name": "twin",
                     "model": _MODEL,
                     "design": next(iter(found.proposals)),
-                    "hold_limit_s": _short(_HOLD_SAMPLES * dt_s),
+                    "hold_limit_s": rounded(_HOLD_SAMPLES * dt_s, _DIGITS),
                     "setpoints": {y: {"low": low, "high": high}},
                     "safe_outputs": {u: actuator.nominal},
                 }
@@ -71,9 +73,11 @@ def _files(found: Identified) -> dict[str, dict[str, Any]]:
         },
         "scenarios/step.toml": {
             "description": "A step of the set-point",
-            "duration_s": _short(2 * settled_s, 2),
+            "duration_s": rounded(2 * settled_s, 2),
             "noise": noise,
-            "events": [{"at_s": _short(settled_s / 10, 2), "setpoints": {y: _short(target)}}],
+            "events": [
+                {"at_s": rounded(settled_s / 10, 2), "setpoints": {y: rounded(target, _DIGITS)}}
+            ],
         },
     }
     for form, proposal in found.proposals.items():
@@ -100,8 +104,4 @@ def _setpoints(found: Identified) -> Bounds:
         )
         reach = np.clip(reach, *np.sort(_HEADROOM * held))
     low, high = np.clip(sensor.nominal + reach, sensor.low, sensor.high)
-    return _short(low), _short(high)
-
-
-def _short(value: float, digits: int = 7) -> float:
-    return float(f"{value:.{digits}g}")
+    return rounded(low, _DIGITS), rounded(high, _DIGITS)
