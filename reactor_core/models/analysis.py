@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reactor_core.errors import BadInputError, CheckFailedError, NoLinearizationError, located
 from reactor_core.numerics import Array, Function, find_root, solve_affine
@@ -85,6 +86,14 @@ def require_named_states(plant: Plant) -> None:
         )
 
 
+def reaching(A: Array, C: Array) -> NDArray[np.bool_]:
+    """For each row of C, the states that can act on it."""
+    reached, links = C != 0, A != 0
+    while ((further := reached | (reached @ links)) != reached).any():
+        reached = further
+    return np.asarray(reached)
+
+
 def dead_times_s(plant: Plant) -> dict[tuple[str, str], float]:
     """The longest from each input to each measurement, where it is above zero."""
     if type(plant).linearization is Plant.linearization:  # it has none, so spare its equations
@@ -93,12 +102,10 @@ def dead_times_s(plant: Plant) -> dict[tuple[str, str], float]:
         linear = plant.linearization(plant.nominal_state(), plant.nominal_input())
     except NoLinearizationError:
         return {}
+    acts = reaching(linear.A, linear.C) @ (linear.B != 0) | (linear.D != 0)
     found: dict[tuple[str, str], float] = {}
     for j in np.argsort(linear.delays_s)[linear.delays_s.count(0) :]:
-        reached = linear.B[:, j] != 0
-        while (grown := reached | linear.A[:, reached].any(axis=1)).sum() > reached.sum():
-            reached = grown
-        for row in np.flatnonzero(linear.C[:, reached].any(axis=1) | (linear.D[:, j] != 0)):
+        for row in np.flatnonzero(acts[:, j]):
             route = plant.inputs[linear.sources[j]].name, plant.measurements[row].name
             found[route] = linear.delays_s[j]
     return found

@@ -6,11 +6,12 @@ from controller_service.design import DesignHeader
 from controller_service.laws.mpc.equations import ScaledEquations
 from controller_service.laws.mpc.gains import MpcGains
 from controller_service.laws.mpc.grid import HorizonGrid
-from controller_service.laws.mpc.linear import LinearModel, reaching
+from controller_service.laws.mpc.linear import LinearModel
 from controller_service.laws.mpc.model import PredictionModel, disturbances
 from controller_service.laws.mpc.nonlinear import NonlinearModel
 from controller_service.laws.mpc.scales import SignalScales
 from reactor_core.errors import BadInputError
+from reactor_core.models.analysis import reaching
 from reactor_core.plant import Linearization, Plant
 
 

@@ -13,6 +13,7 @@ from controller_service.laws.mpc.model import (
 from controller_service.laws.mpc.scales import SignalScales
 from controller_service.toolbox.sampled import hold_equivalent, sample_linearization
 from reactor_core.errors import BadInputError
+from reactor_core.models.analysis import reaching
 from reactor_core.numerics import Array
 from reactor_core.plant import Linearization
 from reactor_core.signals import Values
@@ -116,11 +117,3 @@ def _after(rows: Array, M: Array, counts: NDArray[np.intp]) -> Array:
         chosen = (counts >> bit) & 1 == 1
         result[chosen] = (result[chosen].reshape(-1, len(M)) @ M).reshape(-1, *rows.shape)
     return result
-
-
-def reaching(A: Array, C: Array) -> NDArray[np.bool_]:
-    """For each row of C, the states that can act on it."""
-    reached, links = C != 0, A != 0
-    while ((further := reached | (reached @ links)) != reached).any():
-        reached = further
-    return np.asarray(reached)

@@ -20,7 +20,7 @@ from controller_service.laws.pid.feedforward import (
 from controller_service.laws.pid.split import SplitPart, SplitRange
 from controller_service.toolbox.matrices import require_shape
 from controller_service.toolbox.sample_time import require_sample_time
-from controller_service.toolbox.sampled import Discrete, check_local_stability
+from controller_service.toolbox.sampled import Discrete, check_local_stability, worst_of
 from reactor_core.errors import BadInputError, located, require_known
 from reactor_core.files import Matrix, NonNegative, Number, Positive, Schema, parse
 from reactor_core.models.analysis import OperatingPoint, why_not_analysable
@@ -342,7 +342,7 @@ class Pid(Law[PidGains, PidState]):
             check_local_stability(design, model, partial(controller_at, regime.mixing), points)
             for regime in regimes
         ]
-        return {key: max(each.get(key, 0.0) for each in found) for key in found[0]}
+        return worst_of(found)
 
     def _regimes(self) -> list[Regime]:
         """One, or one for each combination of the split ranges' stretches."""
