@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+import scipy
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dtbtrs, ztbtrs
 
@@ -108,8 +108,7 @@ class Experiment:
     def used(self) -> NDArray[np.bool_]:
         """The known rows, less the spikes: far from their neighbours, by noise and by range."""
         values = self.output[self.known]
-        padded = np.pad(values, _SPIKE_WINDOW // 2, mode="reflect")
-        smooth = np.median(sliding_window_view(padded, _SPIKE_WINDOW), axis=1)
+        smooth = scipy.ndimage.median_filter(values, _SPIKE_WINDOW, mode="mirror")
         sigma = white_deviation(values)
         used = self.known.copy()
         used[used] = np.abs(values - smooth) <= max(_SPIKE_SIGMAS * sigma, np.ptp(smooth) / 2)

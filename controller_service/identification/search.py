@@ -104,6 +104,7 @@ def _delays(rows: Observations, name: str) -> Array:
     even_s, step_s = np.linspace(used[0], used[-1], len(used), retstep=True)
     moves = np.diff(experiment.held[name].level(even_s))
     changes = np.diff(np.interp(even_s, used, experiment.output[experiment.used]))
+    # `scipy.signal.correlate` would take a second to import.
     spectra = np.fft.rfft([changes, moves], 2 * len(moves))
     by_delay = np.fft.irfft(spectra[0] * spectra[1].conj())
     correlated_s = step_s * np.argmax(np.abs(by_delay[: int(longest_s / step_s) + 1]))

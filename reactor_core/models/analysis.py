@@ -138,7 +138,7 @@ def operating_point(
     x0, u0 = guess or (plant.nominal_state(), plant.nominal_input())
     rows = [measurement_index(plant, name) for name in setpoints]
     targets = np.array(list(setpoints.values()))
-    across = np.zeros((0, len(u0))) if along is None else np.linalg.svd(along.T)[2][len(rows) :]
+    across = np.zeros((0, len(u0))) if along is None else scipy.linalg.null_space(along.T).T
 
     def residual(unknowns: Array) -> Array:
         x, u = unknowns[: len(x0)], unknowns[len(x0) :]
