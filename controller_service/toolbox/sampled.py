@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -84,9 +84,6 @@ class SampledPlant:
     sources: Indices
     lags: Indices
     input_count: int
-
-    def delayed(self, samples: int) -> "SampledPlant":
-        return replace(self, lags=self.lags + samples)
 
     def response(self, angles: Array, radius: float = 1.0) -> Complex:
         """By angle, measurement and input. The angles are in radians per sample."""

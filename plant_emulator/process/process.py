@@ -129,10 +129,6 @@ class Process:
             raise BadInputError(f"{quote(signal)} has no {quote(kind)} fault")
         (self._sensors | self._actuators)[signal].clear_fault(kind)
 
-    def clear_faults(self) -> None:
-        for active in self.faults():
-            self.clear_fault(active.fault.signal, active.fault.kind)
-
     def reset_trip(self) -> None:
         """Release the latch. The safe inputs stay until someone writes others."""
         if cause := self._trip_cause():

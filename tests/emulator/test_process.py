@@ -81,7 +81,8 @@ def test_an_actuator_fault_changes_what_is_applied_until_cleared(kind, size, exp
     inject(process, "flow", kind, **size)
     process.write({"flow": 3}, None, "a")
     assert [flow_at(process, 1), flow_at(process, 3)] == pytest.approx(expected)
-    process.clear_faults()
+    for active in process.faults():
+        process.clear_fault(active.fault.signal, active.fault.kind)
     assert process.applied()["flow"] == 3
 
 
@@ -115,7 +116,8 @@ def test_the_delays_of_the_rig_add_up():
 
 def test_a_sensor_as_it_is_lags_and_is_offset_before_it_rounds():
     process = filling(sensors={"level": {"lag_s": 2, "bias": 0.3, "quantization": 0.25}})
-    process.clear_faults()
+    for active in process.faults():
+        process.clear_fault(active.fault.signal, active.fault.kind)
     assert [level_at(process, 0), level_at(process, 4)] == [0.25, 2.5]  # 2 + 2 / e² + 0.3 = 2.57
 
 

@@ -13,7 +13,7 @@ import reactorloop
 from reactor_core.errors import BadInputError
 from reactor_core.models.analysis import operating_point
 from reactor_core.models.building import build_plant
-from reactor_core.models.transfer.plant import transfer_plant
+from reactor_core.models.transfer.plant import transfer_class
 from tests.support.transfer import fresh_run, model_of, plant_of
 
 ROOT = Path(__file__).parents[2]
@@ -80,7 +80,9 @@ def test_paths_add_up_each_after_its_own_dead_time():
     cases = list(enumerate(CLOSED_FORMS.values()))
     model = model_of(*(path | {"delay_s": 0.77 * k} for k, (path, _) in cases), max_step_s=1)
     expected = sum(delayed(form, TIMES, 0.77 * k) for k, (_, form) in cases)
-    assert response(fresh_run(transfer_plant(model)), 2, TIMES) == pytest.approx(expected, abs=1e-6)
+    assert response(fresh_run(transfer_class(model)()), 2, TIMES) == pytest.approx(
+        expected, abs=1e-6
+    )
 
 
 def test_disturbances_gains_and_delays_are_parameters():

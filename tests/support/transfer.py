@@ -1,7 +1,7 @@
 """Transfer models from `u` and `d` to `y`, unless a path names other signals."""
 
 from reactor_core.files import parse
-from reactor_core.models.transfer.plant import transfer_plant
+from reactor_core.models.transfer.plant import transfer_class
 from reactor_core.models.transfer.schema import TransferModel
 
 SIGNAL = {"low": -10, "high": 10, "nominal": 1}
@@ -22,4 +22,4 @@ def fresh_run(plant):
 
 
 def plant_of(*paths, **keys):
-    return transfer_plant(model_of(*paths, **keys))
+    return transfer_class(model_of(*paths, **keys))()

@@ -243,18 +243,13 @@ class _TransferSimulation(Simulation):
             self._last_arrival_s[path] = time_s
 
 
-def transfer_plant(model: TransferModel) -> TransferPlant:
-    """The plant of a model that is in memory."""
-    return _class_of(model)()
-
-
 def load(path: Path) -> type[TransferPlant]:
     model = load_toml(TransferModel, path)
     with located(path):
-        return _class_of(model)
+        return transfer_class(model)
 
 
-def _class_of(model: TransferModel) -> type[TransferPlant]:
+def transfer_class(model: TransferModel) -> type[TransferPlant]:
     parameters = _path_parameters(model)
     signals = [*model.inputs, *model.disturbances, *model.measurements]
     require_distinct([*signals, *(signal.name for signal in parameters)])
