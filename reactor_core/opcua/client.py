@@ -119,6 +119,8 @@ class Connector:
     """For one request."""
     login: PlantCredentials | None = None
     """With it, nothing is ever sent unencrypted."""
+    absence: str = "no connection to"
+    """How an error in connecting begins, before the URL."""
     _left_open: _LeftOpen | None = None
 
     @contextlib.asynccontextmanager
@@ -141,7 +143,7 @@ class Connector:
 
     async def _connect(self, client: Client) -> None:
         try:
-            with link_errors(f"no connection to {self.url}"):
+            with link_errors(f"{self.absence} {self.url}"):
                 if self.login:
                     secure(client, self.login)
                 await client.connect()

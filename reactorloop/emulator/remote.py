@@ -65,13 +65,14 @@ async def connect(
     with located("--plant-url"):
         check_opcua_url(url)
     async with contextlib.AsyncExitStack() as stack:
-        connector = Connector(url, name, timeout_wall_s, login or current_login.get())
+        login = login or current_login.get()
+        connector = Connector(url, name, timeout_wall_s, login, absence="no emulator at")
         try:
             client = await stack.enter_async_context(connector.session())
         except LinkError as error:
             if advice := _LOGIN_ADVICE.get(type(error.__cause__).__name__):
                 raise BadInputError(f"cannot log in to {url}: {advice}") from None
-            raise BadInputError(str(error).replace("no connection to", "no emulator at")) from None
+            raise BadInputError(str(error)) from None
         stack.callback(asyncio.create_task(_keep_alive(client)).cancel)
         with _failures():
             namespaces = await client.get_namespace_array()
