@@ -14,7 +14,7 @@ from reactor_core.signals import Signal
 
 FULL_SCALE = 27648
 BAD_WORD = 32767
-MAX_SIGNALS = 250
+MAX_MAPPED_SIGNALS = 250
 """Of each kind. The floats of more measurements would run into those of the set-points."""
 
 COUNTER = "Status.Counter"
@@ -47,9 +47,9 @@ class MapEntry(NamedTuple):
 
 
 def register_map(plant: Plant) -> list[MapEntry]:
-    if max(len(plant.measurements), len(plant.inputs)) > MAX_SIGNALS:
+    if max(len(plant.measurements), len(plant.inputs)) > MAX_MAPPED_SIGNALS:
         raise BadInputError(
-            f"the Modbus map has room for {MAX_SIGNALS} measurements, and as many inputs"
+            f"the Modbus map has room for {MAX_MAPPED_SIGNALS} measurements, and as many inputs"
         )
     entries = [
         MapEntry(COUNTER, Register("input", 0, "uint16"), "Rises while plant time moves; wraps"),

@@ -93,7 +93,7 @@ def identify(
     from controller_service.laws.pid.tuner import Tune
     from reactor_core.files import parse, write_text
     from reactorloop.rigs import find_rig
-    from reactorloop.studies.identify import findings, log, parameters, process
+    from reactorloop.studies.identify import findings, log, modelling, parameters
     from reactorloop.studies.identify import report as reports
     from reactorloop.studies.identify.twin import model_text, write_twin
 
@@ -135,7 +135,7 @@ def identify(
         )
     if twin:
         require_empty(twin)
-    request = process.ModelRequest(
+    request = modelling.ModelRequest(
         inputs,
         output,
         _values_before(input_before or [], inputs),
@@ -146,7 +146,7 @@ def identify(
         sample_time_s,
         parse(Tune, {"ms": ms, "noise_gain": noise_gain}),
     )
-    found = process.identify(file, request, options)
+    found = modelling.identify(file, request, options)
     print_warnings(found.warnings)
     if model_file:
         write_text(model_file, model_text(found))

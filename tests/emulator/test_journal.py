@@ -10,7 +10,7 @@ from plant_emulator import journal
 from plant_emulator.config import RunStart, load_plant
 from plant_emulator.opcua.methods import METHODS
 from plant_emulator.service import LiveProcess
-from reactorloop.emulator.console.replay import scenario_of
+from reactorloop.emulator.console.drill import scenario_of
 from reactorloop.rigs import find_rig
 from tests.emulator.tank import tank_setup
 

@@ -21,7 +21,7 @@ _MOST_EVENTS = 1000
 _EVENT_HALVINGS = 24
 
 
-class _SavedRun(Schema):
+class _SavedFmuState(Schema):
     x: Vector
     u: Vector
     time: NonNegative
@@ -69,7 +69,7 @@ class _FmuRun(Simulation, ABC):
         return self._instance.serialize()
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        run = parse(_SavedRun, dict(saved))
+        run = parse(_SavedFmuState, dict(saved))
         if (len(run.x), len(run.u)) != (len(self.x), len(self._u)):
             raise BadInputError("its signals are not those of this FMU")
         instance = Instance(self._archive, self._sources())

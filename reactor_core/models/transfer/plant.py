@@ -180,7 +180,7 @@ class TransferPlant(FilePlant):
         return x
 
 
-class _SavedRun(Schema):
+class _SavedTransferState(Schema):
     x: Vector
     time_s: NonNegative
     entered: Vector
@@ -232,7 +232,7 @@ class _TransferSimulation(Simulation):
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        run, paths = parse(_SavedRun, dict(saved)), len(self._entered)
+        run, paths = parse(_SavedTransferState, dict(saved)), len(self._entered)
         if len(run.entered) != paths or any(path >= paths for _, path, _ in run.on_the_way):
             raise BadInputError(f"its dead times are not those of this plant's {paths} paths")
         super().restore(saved)

@@ -21,8 +21,8 @@ from reactor_core.files import Number, Positive, decode_text, parse
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.opcua.catalog import MAX_TEXT_LENGTH
 from reactor_core.signals import by_name, check_values
+from reactorloop.emulator.console.drill import scenario_of
 from reactorloop.emulator.console.monitor import EmulatorMonitor
-from reactorloop.emulator.console.replay import scenario_of
 from reactorloop.emulator.console.state import EmulatorState, KnownPlant
 from reactorloop.emulator.remote import Call, RefusedError, Remote
 

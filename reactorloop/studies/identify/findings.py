@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from controller_service.identification.estimates import FittedPath, Interval
 from controller_service.identification.structures import StartKind, Structure
+from reactorloop.studies.identify.modelling import Identified
 from reactorloop.studies.identify.parameters import Calibration
-from reactorloop.studies.identify.process import Identified
 
 _STRUCTURES = {
     Structure.P1: "one lag and a dead time",

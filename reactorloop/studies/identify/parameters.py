@@ -15,7 +15,7 @@ from reactor_core.models.building import build_plant
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 from reactorloop.studies.identify.log import Log, LogOptions, read_log
-from reactorloop.studies.identify.process import data_warnings
+from reactorloop.studies.identify.modelling import data_warnings
 from reactorloop.studies.recording import TIME
 
 

@@ -11,8 +11,8 @@ from reactor_core.numerics import Array
 from reactor_core.signals import Signal
 from reactorloop.studies import page
 from reactorloop.studies.identify.findings import FindingsTable, model_tables, parameter_tables
+from reactorloop.studies.identify.modelling import Identified
 from reactorloop.studies.identify.parameters import Calibration
-from reactorloop.studies.identify.process import Identified
 from reactorloop.studies.trends import INK, MUTED, PALETTE, Pen, Trends
 
 

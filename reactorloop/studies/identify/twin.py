@@ -13,7 +13,7 @@ from plant_emulator.config import MAX_SPEED, MIN_SPEED
 from reactor_core.errors import CheckFailedError
 from reactor_core.files import parse, write_text
 from reactor_core.numerics import rounded
-from reactorloop.studies.identify.process import Bounds, Identified
+from reactorloop.studies.identify.modelling import Bounds, Identified
 
 _MODEL = "models/process.toml"
 _DIGITS = 7
