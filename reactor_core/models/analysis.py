@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from reactor_core.errors import BadInputError, CheckFailedError, NoLinearizationError, located
