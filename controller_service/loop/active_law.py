@@ -148,6 +148,12 @@ class Estimation:
     def is_of(self, observer: Observer[Any], needs: tuple[str, ...]) -> bool:
         return (self._observer, self._needs) == (observer, needs)
 
+    def suspend(self, is_suspended: bool) -> None:
+        """Lifting it forgets the failure too, which a scan could meet before the next sample."""
+        if self.is_suspended and not is_suspended:
+            self.failure = None
+        self.is_suspended = is_suspended
+
     def rest(self, good: Values, outputs: Values, elapsed_s: float | None) -> None:
         """Keep a sample for the next update. Once one is lost, that starts from the oldest."""
         if len(self._backlog) == self._backlog.maxlen:
@@ -208,7 +214,7 @@ def share_observers(
     by_design = {}
     for name, loaded in setup.designs.items():
         if (observer := loaded.law.observer) is not None:
-            needs = loaded.design.needed_measurements
+            needs = loaded.law.needed_measurements
             estimation = next((each for each in shared if each.is_of(observer, needs)), None)
             if estimation is None:
                 estimation = Estimation(observer, needs, loaded.design.sample_time_s, guess)

@@ -43,10 +43,10 @@ class Actuator:
         """`held` is what the output's own tag holds. None stands for unreadable."""
         self._previous, self.read_back, self._held = self.read_back, read_back, held
 
-    def holds(self, value: float) -> bool:
+    def holds(self, value: float, slack: float = 0.0) -> bool:
         """Whether the output's tag has this value already."""
         held = self.command if self._held is None else self._held
-        return abs(held - value) <= _ROUNDING_SPANS * self._signal.span
+        return abs(held - value) <= slack + _ROUNDING_SPANS * self._signal.span
 
     def is_between(self, low: float, high: float) -> bool:
         """Whether the command is, but for rounding."""

@@ -1,4 +1,4 @@
-"""An operator's requests, and the one place where they are judged."""
+"""An operator's requests, and how they are judged: alike by the station and by the loop."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +10,7 @@ from controller_service.config import RequestedMode
 from controller_service.law import Tuning
 from controller_service.loop.program import Program, StoredProgram
 from controller_service.loop.relay import LEG_LIMIT_SAMPLES, Excursion, RelayTest
-from controller_service.loop.setpoints import RampInProgress as RampInProgress
+from controller_service.loop.setpoints import RampInProgress
 from controller_service.loop.setup import LoopSetup, study_refusal
 from controller_service.loop.tuning import Tuned, retune, still_tuned
 from reactor_core.errors import BadInputError, located, require_known
@@ -51,6 +51,10 @@ class Command(Schema):
     program: Program | None = None
     """Takes the place of any other."""
     end_program: StrictBool = False
+
+    @property
+    def changes_gains(self) -> bool:
+        return bool(self.tuning) or self.forget_tuning or self.forget_learned
 
 
 class Learned(Schema):
@@ -187,9 +191,26 @@ def judge_reload(setup: LoopSetup, settings: Settings) -> Settings:
         raise BadInputError(
             f"the active design {settings.design!r} would be gone; switch to another first"
         )
-    settings = settings.model_copy(update={"tuned": still_tuned(setup, settings.tuned)})
+    kept = {"tuned": still_tuned(setup, settings.tuned), "learned": still_learned(setup, settings)}
+    settings = settings.model_copy(update=kept)
     fitted = judge(setup, settings, Command(), is_connected=False)
     return fitted.model_copy(update={"revision": settings.revision})
+
+
+def still_learned(setup: LoopSetup, settings: Settings) -> dict[str, Learned]:
+    """All but what was learned from gains that a design no longer has."""
+    return {
+        name: learned
+        for name, learned in settings.learned.items()
+        if name not in setup.designs
+        or learned.from_gains_sha256 == setup.designs[name].law.learning_digest()
+    }
+
+
+def require_meant_design(command: Command, meant: str, active: str) -> None:
+    """Gains are certified for one design, and a fallback may take its place at any sample."""
+    if command.changes_gains and (command.design or active) != meant:
+        raise WrongModeError(f"the gains were for {meant}, and {active} has just taken over")
 
 
 def is_program_followed(setup: LoopSetup, settings: Settings, program: Program) -> bool:

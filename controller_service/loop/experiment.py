@@ -10,6 +10,9 @@ from controller_service.loop.relay import Excursion, Relay, RelayStatus, RelayTe
 from controller_service.loop.scanner import screen
 from reactor_core.signals import Quality, Signal
 
+_COARSEST_TAG_SWINGS = 0.1
+"""A register of whole percents holds neither the relay's levels nor its rest exactly."""
+
 
 class Experimenter:
     def __init__(
@@ -70,13 +73,14 @@ class Experimenter:
                 actuator.move(relay.level)
                 return True
         rest, low, high = excursion.rest, excursion.low, excursion.high
+        slack = _COARSEST_TAG_SWINGS * (high - low)
         # What failsafe, the PLC or its watchdog has made of the output is not ours to undo.
         is_ours = any(actuator.is_between(value, value) for value in (rest, low, high)) or (
-            actuator.is_between(low, high) and not scan.watchdog_tripped
+            actuator.is_between(low - slack, high + slack) and not scan.watchdog_tripped
         )
         if returns := is_ours and mode is not Mode.FAILSAFE and not actuator.has_departed:
             actuator.move(rest)
-        return returns and mode is not Mode.AUTO and not actuator.holds(rest)
+        return returns and mode is not Mode.AUTO and not actuator.holds(rest, slack)
 
     def _hindrance(self, test: RelayTest, scan: Scan, settings: Settings) -> str | None:
         reading = screen(self._measurements, scan.readings)[test.measurement]

@@ -55,6 +55,11 @@ class Start:
 _COLD_START = Start()
 
 
+def _active_law(setup: LoopSetup, settings: Settings) -> ActiveLaw:
+    name = settings.design
+    return ActiveLaw(tuned_law(setup, settings.tuned, name), settings.learned.get(name))
+
+
 class Loop:
     """Owns modes, limits and set-points. It reads no clock and does no I/O."""
 
@@ -73,7 +78,7 @@ class Loop:
         self._options = commands.options_in_effect(setup, settings)
         # Copied before any law has run, since a law can reach its design.
         self._limits = {name: dict(each.design.outputs) for name, each in setup.designs.items()}
-        self._law = self._activate_design()
+        self._law = _active_law(self.setup, self._settings)
         self._estimations = share_observers(setup, start.estimates)
         self._suspend_observers(settings.failsafe_reason == FATAL_STEP)
         self._paths = {name: self._new_path(name) for name in settings.setpoints}
@@ -158,7 +163,7 @@ class Loop:
             previous.tuned,
         )
         if is_other_law or command.forget_learned:
-            self._law = self._activate_design()
+            self._law = _active_law(self.setup, self._settings)
         self._experimenter.abort("an operator gave a command")
         if command.experiment and (excursion := self._settings.excursion):
             self._experimenter.begin(command.experiment, excursion, self._settings.revision)
@@ -171,8 +176,10 @@ class Loop:
 
     def reload(self, setup: LoopSetup) -> None:
         """Take other designs, or raise and change nothing. An unchanged law just goes on."""
-        self._settings = commands.judge_reload(setup, self.settings())
-        before, self.setup, active = self.setup.designs, setup, self._settings.design
+        settings, before = commands.judge_reload(setup, self.settings()), self.setup.designs
+        is_edited = setup.designs[settings.design] is not before[settings.design]
+        law = _active_law(setup, settings) if is_edited else self._law
+        self.setup, self._settings = setup, settings
         self._limits = {
             name: self._limits[name] if each is before.get(name) else dict(each.design.outputs)
             for name, each in setup.designs.items()
@@ -180,8 +187,8 @@ class Loop:
         self._estimations = share_observers(setup, None, self._estimations.values())
         self._options = commands.options_in_effect(setup, self._settings)
         self._retarget(Command())
-        if setup.designs[active] is not before[active]:
-            self._law = self._activate_design()
+        if is_edited:
+            self._law = law
             self._experimenter.abort("the active design was edited and reloaded")
 
     def disconnect(self, reason: str, is_write_refused: bool = False) -> Record:
@@ -261,7 +268,7 @@ class Loop:
         outputs, applied = {}, {}
         for name, actuator in actuators.items():
             outputs[name] = actuator.command
-            if actuator.read_back is not None:
+            if actuator.read_back is not None and not scan.is_frozen:
                 applied[name] = scan.applied[name]
         is_auto = mode is Mode.AUTO
         if mode is Mode.TRACKING:
@@ -310,11 +317,6 @@ class Loop:
         if output := self._experimenter.moved_output:
             return f"a relay experiment is moving {output}"
         return self._settings.lost_reason
-
-    def _activate_design(self) -> ActiveLaw:
-        name = self._settings.design
-        law = tuned_law(self.setup, self._settings.tuned, name)
-        return ActiveLaw(law, self._settings.learned.get(name))
 
     def _new_path(self, name: str) -> SetpointPath:
         target, ramp = self._settings.setpoints[name], self._settings.ramps.get(name)
@@ -365,7 +367,7 @@ class Loop:
 
     def _suspend_observers(self, are_suspended: bool) -> None:
         for each in self._estimations.values():
-            each.is_suspended = are_suspended
+            each.suspend(are_suspended)
 
     def _estimate(self, good: Values, time_s: float) -> None:
         elapsed_s = None if self._sampled_s is None else time_s - self._sampled_s
@@ -527,7 +529,7 @@ class Loop:
         self._options = commands.options_in_effect(self.setup, self._settings)
         self._alarms.follow_fallback(True)
         self._retarget(Command())
-        self._law = self._activate_design()
+        self._law = _active_law(self.setup, self._settings)
         if any(name not in good for name in self._law.needed_measurements):
             return Mode.HOLD, self._settings.fallback_reason
         return self._control(scan, good, is_sample)

@@ -31,6 +31,8 @@ class Scan:
     is_remote: bool = True
     unreadable: tuple[str, ...] = ()
     """The keys of the status tags that could not be read. Their fields then have the defaults."""
+    is_frozen: bool = False
+    """The plant's clock or its counter stands still, so the read-backs may be old too."""
 
 
 @dataclass

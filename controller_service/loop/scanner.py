@@ -84,11 +84,12 @@ class Scanner:
         self._run_id = str(status.get("run_id", self._run_id))
         self._count = status.get("counter", self._count)
         time_s, is_stuck = self.clock.read(now, status.get("time"), self._speed)
-        readings = {}
+        readings, is_frozen = {}, is_stuck
         for name, tag, address in self._measurements:
             value = self._number(tag, address, raw := raws[address])
             reading = NO_READING if value is None else Reading(value, raw.quality)
             is_stale = value is not None and self._is_stale(name, raw, now)
+            is_frozen |= is_stale and self._has_counter
             readings[name] = reading.aged() if is_stale or is_stuck else reading
         reason = status.get("trip_reason") or "no reason given"
         commanded = self._good(self._outputs, raws)
@@ -103,6 +104,7 @@ class Scanner:
             watchdog_tripped=status.get("watchdog_tripped", False),
             is_remote=status.get("remote", True),
             unreadable=unreadable,
+            is_frozen=is_frozen,
         )
         if self._misfits:
             raise MappingError("; ".join(dict.fromkeys(self._misfits)), scan)

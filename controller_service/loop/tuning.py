@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from controller_service.design import digest
 from controller_service.law import AnyLaw, Tuning
 from controller_service.loop.setup import LoopSetup
 from reactor_core.errors import require_known
@@ -42,7 +41,7 @@ def retune(
     result = {other: each for other, each in tuned.items() if other != name}
     if gains != filed.gains:
         dumped = gains.model_dump(mode="json")
-        result[name] = Tuned(from_gains_sha256=digest(filed.design.gains), gains=dumped)
+        result[name] = Tuned(from_gains_sha256=filed.design.gains_digest(), gains=dumped)
         tuned_law(setup, result, name)
     return result
 
@@ -53,5 +52,5 @@ def still_tuned(setup: LoopSetup, tuned: Mapping[str, Tuned]) -> dict[str, Tuned
         name: each
         for name, each in tuned.items()
         if name in setup.designs
-        and each.from_gains_sha256 == digest(setup.designs[name].design.gains)
+        and each.from_gains_sha256 == setup.designs[name].design.gains_digest()
     }

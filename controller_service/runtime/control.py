@@ -10,7 +10,6 @@ import time
 from collections.abc import Mapping
 
 from controller_service.loop.active_law import describe_failure
-from controller_service.loop.commands import Command
 from controller_service.loop.loop import Loop
 from controller_service.loop.record import Record
 from controller_service.runtime.driver import Driver
@@ -19,6 +18,7 @@ from controller_service.runtime.messages import (
     Channel,
     Launch,
     LoopLaunch,
+    Order,
     Outbox,
     Reload,
     Reloaded,
@@ -44,6 +44,10 @@ _RETRY_REFUSED_WALL_S = (1.0, 1.5)
 """After the first refusal, and after later ones: a plant that takes us again is back within 2 s."""
 _INSPECT_AGAIN_WALL_S = 1.0
 _REPORT_EVERY_WALL_S = 0.5
+_OLDEST_READ_TIMEOUTS = 2
+"""However many requests a read takes, no output is made from older values."""
+_OVERDUE_TIMEOUTS = 4
+"""Such a read, and as long again for the write."""
 _GATHER_WALL_S = 0.025
 """The reports of a fast loop go to the station together."""
 _YIELD_WALL_S = 1e-4
@@ -65,12 +69,12 @@ class PlantRunner:
         for launch in launches.values():
             loop = Loop(launch.set_up(), launch.settings, launch.start, launch.active_alarms)
             self._drivers[launch.config.name] = Driver(loop, started_at, launch.active_alarms)
-        timeout_wall_s = max(
+        self._timeout_wall_s = max(
             each.config.timeout_wall_s + each.extra_timeout_wall_s for each in launches.values()
         )
         self._url = first.plant_url
         self._open_link = link_opener(
-            self._url, "controller", timeout_wall_s, first.plant_credentials
+            self._url, "controller", self._timeout_wall_s, first.plant_credentials
         )
         self._mapped: dict[str, Driver] = {}
         """The loops whose tags this session has found."""
@@ -78,8 +82,9 @@ class PlantRunner:
         self._has_tried = False
         self._link: Link | None = None
 
-    def apply(self, name: str, command: Command) -> None:
-        self._outbox.send(SettingsChanged(name, *self._drivers[name].command(command)))
+    def apply(self, order: Order) -> None:
+        answer = self._drivers[order.loop].command(order.command, order.design)
+        self._outbox.send(SettingsChanged(order.loop, *answer))
 
     async def reload(self, reload: Reload) -> None:
         """Laws are built on a thread, since an import alone can take longer than a sample."""
@@ -188,10 +193,15 @@ class PlantRunner:
                 writes.update(driver.scan(woke, raws))
         is_running = any(driver.speed for driver in due.values())
         refused: Mapping[Address, str] = {}
-        if writes and is_running and time.monotonic() - woke > link.read_limit_wall_s(addresses):
+        timeouts = min(link.read_requests(addresses), _OLDEST_READ_TIMEOUTS)
+        if writes and is_running and time.monotonic() - woke > timeouts * self._timeout_wall_s:
             for driver in due.values():
                 driver.drop()
         elif writes:
+            # Last, in case the request must be split: a heartbeat vouches for the outputs.
+            for driver in due.values():
+                if driver.heartbeat in writes:
+                    writes[driver.heartbeat] = writes.pop(driver.heartbeat)
             refused = await link.write(writes)
         ended = time.monotonic()
         for name, driver in due.items():
@@ -201,11 +211,12 @@ class PlantRunner:
         """A slow plant must not look like a control process that hangs."""
         while True:
             await asyncio.sleep(_REPORT_EVERY_WALL_S)
+            overdue_from = time.monotonic() - _OVERDUE_TIMEOUTS * self._timeout_wall_s
             for name, driver in self._drivers.items():
                 if time.monotonic() - self._reported_at[name] < _REPORT_EVERY_WALL_S:
                     continue
                 if self._has_tried or name in self._mapped:
-                    self._report(name, *driver.waiting())
+                    self._report(name, *driver.waiting(overdue_from))
                 else:
                     self._report(name, *driver.disconnect(f"connecting to {self._url}"))
             self._outbox.flush()
@@ -251,13 +262,13 @@ async def _control(channel: Channel, launch: Launch) -> None:
     with launch.scheduling.applied():
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(runner.run()) for runner in runners.values()]
-            while isinstance(message := await channel.receive(), tuple | Reload | ResetTrip):
+            while isinstance(message := await channel.receive(), Order | Reload | ResetTrip):
                 if isinstance(message, Reload):
                     await runner_of[message.loop].reload(message)
                 elif isinstance(message, ResetTrip):
                     group.create_task(runner_of[message.loop].reset_trip(message.loop))
                 else:
-                    runner_of[message[0]].apply(*message)
+                    runner_of[message.loop].apply(message)
             for task in tasks:
                 task.cancel()
 

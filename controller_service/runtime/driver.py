@@ -7,17 +7,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from controller_service.loop import alarms as ids
-from controller_service.loop.commands import Command, Settings, WrongModeError
+from controller_service.loop.commands import Command, Settings, require_meant_design
 from controller_service.loop.loop import Loop
 from controller_service.loop.modes import Mode
-from controller_service.loop.record import Record, Scan
+from controller_service.loop.record import Record, Scan, offline_record
 from controller_service.loop.scanner import MappingError, Scanner
 from controller_service.runtime.messages import Timing
 from controller_service.runtime.pacing import Schedule
+from reactor_core.errors import BadInputError
 from reactor_core.link import FLAG, Address, Demands, RawValue
 from reactor_core.signals import Values
 
 _SAVE_EVERY_WALL_S = 1.0
+_TOO_SLOW = "the sample took too long for `timeout_wall_s`"
 
 
 class Driver:
@@ -30,12 +32,13 @@ class Driver:
         suspect = [name for name in setup.measurements if f"{name}_bad" in active_alarms]
         self._scanner = Scanner(tags, suspect)
         self._outputs = {name: (tag, tags.address(tag)) for name, tag in tags.outputs.items()}
-        self._heartbeat = tags.address(tags.heartbeat) if tags.heartbeat else None
+        self._heartbeat_tag = tags.heartbeat
+        self.heartbeat = tags.address(tags.heartbeat) if tags.heartbeat else None
         self.reads = self._scanner.addresses
         self.writes: Demands = {
             address: (tag.to_raw(setup.outputs[name].low), tag.to_raw(setup.outputs[name].high))
             for name, (tag, address) in self._outputs.items()
-        } | ({self._heartbeat: None} if self._heartbeat else {})
+        } | ({self.heartbeat: None} if self.heartbeat else {})
         if tags.trip_reset:
             self.writes = {**self.writes, tags.address(tags.trip_reset): FLAG}
         self.next_scan_at = 0.0
@@ -46,6 +49,7 @@ class Driver:
         self._refused: dict[Address, str] = {}
         """What the plant last refused, and why. Only that is tried again."""
         self._shown: Record | None = None
+        self._is_overdue = False
         self._saved: Settings = loop.settings()
         self._saved_at = started_at
         # Of the cycle under way.
@@ -54,16 +58,19 @@ class Driver:
         self._record: Record | None = None
         self._sent: Mapping[Address, float] = {}
 
-    def command(self, command: Command) -> tuple[Settings, str | None]:
-        """The settings afterwards, and why a part of the command fell through, if it did."""
-        refusal = None
+    def command(self, command: Command, design: str | None = None) -> tuple[Settings, str | None]:
+        """The settings afterwards, and why all but its mode fell through, if it did.
+
+        `design` is the one that the station has judged it for.
+        """
+        refusal, active = None, self.loop.settings().design
         try:
+            require_meant_design(command, design or command.design or active, active)
             self.loop.command(command)
-        except WrongModeError as error:
-            # The mode has changed since the station judged. Its revision is spent all the same.
+        except BadInputError as error:
+            # The mode or the design has changed since. Its revision is spent all the same.
             refusal = str(error)
-            fallen: dict[str, object] = {"outputs": {}, "setpoints": {}, "experiment": None}
-            self.loop.command(command.model_copy(update=fallen))
+            self.loop.command(Command(mode=command.mode))
         self._saved = self.loop.settings()
         return self._saved, refusal
 
@@ -90,11 +97,22 @@ class Driver:
         self._shown = self.loop.disconnect(reason)
         return self._shown, Timing(None, self._cycles, self._missed)
 
-    def waiting(self) -> tuple[Record | None, Timing]:
-        """For a report while the plant keeps us waiting. Only an offline record stays true."""
-        is_offline = self._shown is not None and self._shown.actual_mode is Mode.OFFLINE
-        timing = Timing(self._schedule.period_wall_s, self._cycles, self._missed)
-        return self._shown if is_offline else None, timing
+    def waiting(self, overdue_from: float) -> tuple[Record | None, Timing]:
+        """For a report while the plant keeps us waiting. Only an offline record stays true.
+
+        If the next scan was due before `overdue_from`, the last sample no longer counts as known.
+        """
+        shown, timing = (
+            self._shown,
+            Timing(self._schedule.period_wall_s, self._cycles, self._missed),
+        )
+        if shown is None or shown.actual_mode is Mode.OFFLINE:
+            return shown, timing
+        if self.next_scan_at >= overdue_from:
+            return None, timing
+        alarms, self._is_overdue = (*shown.alarms, ids.CONNECTION_LOST), True
+        self._shown = offline_record(self.loop.setup, self._saved, _TOO_SLOW, alarms)
+        return self._shown, timing
 
     def scan(self, now: float, raws: Mapping[Address, RawValue]) -> Mapping[Address, float]:
         """Decide on what was read from `now` on, and return what is to be written."""
@@ -109,10 +127,10 @@ class Driver:
             return {}
         self.speed = scan.speed
         is_sample = self._schedule.is_due(now, scan)
-        if not is_sample and scan.speed == 0:
+        if not is_sample and scan.speed == 0 and not self._is_overdue:
             return {}
         if not scan.is_remote:  # a PLC need not take outputs that it does not use
-            self._refused = {a: why for a, why in self._refused.items() if a == self._heartbeat}
+            self._refused = {a: why for a, why in self._refused.items() if a == self.heartbeat}
         resting = self.loop.observe(scan) if self._refused else None
         if self._refused and not self.loop.is_latched:
             self._record = self._refusal()
@@ -123,17 +141,15 @@ class Driver:
         # Without a step there is no heartbeat either: the plant must not think it is served.
         if record.time_s is not None and (is_sample or self._refused or self._is_news(record)):
             sent = self._values(record.outputs if record.drives_plant else {}, now)
-            if self._heartbeat and self._refused.keys() & sent.keys() - {self._heartbeat}:
-                del sent[self._heartbeat]
+            if self.heartbeat and self._refused.keys() & sent.keys() - {self.heartbeat}:
+                del sent[self.heartbeat]
             self._sent = sent
         return self._sent
 
     def drop(self) -> None:
         """The writes were not sent: a plant with no heartbeat cannot tell that they are old."""
         self._sent = {}
-        self._record = self.loop.disconnect(
-            "the sample took too long, and its outputs were dropped"
-        )
+        self._record = self.loop.disconnect(f"{_TOO_SLOW}, and its outputs were dropped")
 
     def finish(self, now: float, refused: Mapping[Address, str]) -> tuple[Record | None, Timing]:
         """Take the plant's answer to the writes. The record is None if it would say nothing new."""
@@ -141,7 +157,7 @@ class Driver:
         scan, record, schedule = self._scan, self._record, self._schedule
         was_refused = bool(self._refused)
         if self._sent:
-            counted = self._sent if scan.is_remote else [self._heartbeat]
+            counted = self._sent if scan.is_remote else [self.heartbeat]
             self._refused = {a: refused[a] for a in counted if a is not None and a in refused}
         if record is not None and self._refused and record.time_s is not None:
             record = self._despite_refusal(record)
@@ -157,18 +173,19 @@ class Driver:
         self.next_scan_at = schedule.next_scan(now)
         if was_refused and not self._refused:  # a slow loop must not wait a sample to come back
             self._schedule, self.next_scan_at = Schedule(), now
-        self._shown = record or self._shown
+        if record is not None:
+            self._shown, self._is_overdue = record, False
         return record, timing
 
     def _values(self, outputs: Values, now: float) -> dict[Address, float]:
-        """With the heartbeat last, so that a request that must be split sends it last."""
         values = {}
         for name, value in outputs.items():
             tag, address = self._outputs[name]
             values[address] = tag.to_raw(value)
-        if self._heartbeat:
+        if self.heartbeat and self._heartbeat_tag:
             answered_s = self._scanner.clock.published
-            values[self._heartbeat] = now - self._started_at if answered_s is None else answered_s
+            beat_s = now - self._started_at if answered_s is None else answered_s
+            values[self.heartbeat] = self._heartbeat_tag.to_raw(beat_s)
         return values
 
     def _retries(self, resting: Values, now: float) -> dict[Address, float]:
@@ -187,7 +204,7 @@ class Driver:
 
     def _despite_refusal(self, record: Record) -> Record:
         """Failsafe needs no heartbeat to reach its safe outputs. Any other mode is over."""
-        if record.actual_mode is Mode.FAILSAFE and list(self._refused) == [self._heartbeat]:
+        if record.actual_mode is Mode.FAILSAFE and list(self._refused) == [self.heartbeat]:
             return replace(record, alarms=(*record.alarms, ids.WRITE_REFUSED))
         return self._refusal()
 

@@ -11,7 +11,12 @@ from contextlib import contextmanager
 from types import FrameType
 
 from controller_service.law import Law, Observer
-from controller_service.loop.active_law import LawPutOffError, LawTimeoutError
+from controller_service.loop.active_law import (
+    ActiveLaw,
+    Estimation,
+    LawPutOffError,
+    LawTimeoutError,
+)
 from controller_service.loop.loop import Loop
 
 STEP_LIMIT_WALL_S = 0.75
@@ -110,8 +115,10 @@ class LawTimer:
     def _verdict(self, number: int, loop: Loop, frame: FrameType) -> LawTimeoutError | None:
         """Without a fallback the price of failing is failsafe, so a step is first only put off."""
         callers = [caller for caller, _ in traceback.walk_stack(frame)]
-        # The loop is ready for an exception from these, but not in the midst of its own work.
-        if not any(isinstance(each.f_locals.get("self"), Law | Observer) for each in callers):
+        # The loop is ready for an exception from a law that it guards, but not amid its own work.
+        owners = [each.f_locals.get("self") for each in callers]
+        kinds = Law | Observer, ActiveLaw | Estimation
+        if not all(any(isinstance(owner, kind) for owner in owners) for kind in kinds):
             return None
         limit_wall_s = STEP_LIMIT_WALL_S
         # An import happens once, and one that is broken off may never succeed.

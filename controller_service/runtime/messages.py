@@ -64,6 +64,16 @@ def _build_laws(designs: CheckedDesigns, folder: Path) -> dict[str, LoadedDesign
 
 
 @dataclass(frozen=True)
+class Order:
+    """A command that the station has judged and stored."""
+
+    loop: str
+    command: Command
+    design: str
+    """The one that the station expects to be active after it."""
+
+
+@dataclass(frozen=True)
 class Reload:
     """All the designs that a running loop is to have from now on."""
 
@@ -141,8 +151,7 @@ class SettingsChanged:
 
 
 News = Report | SettingsChanged | Reloaded | TripAnswer
-Message = Launch | tuple[str, Command] | Reload | ResetTrip | list[News]
-"""A command goes with the name of its loop, once the station has judged and stored it."""
+Message = Launch | Order | Reload | ResetTrip | list[News]
 
 
 class Channel:

@@ -88,15 +88,15 @@ def take_over_garbage_collection() -> None:
 
 
 class Timer:
-    """Shared by all loops. It blocks the thread only while no other loop needs it."""
+    """Shared by all plants. It blocks the thread only while no other plant needs it."""
 
     def __init__(self) -> None:
         self._deadlines: dict[str, float] = {}
-        """Of the connected loops. One that is in its cycle has its deadline in the past."""
+        """Of the connected plants. One that is in its cycle has its deadline in the past."""
         self._collection_cpu_s = 0.0
 
-    async def sleep_until(self, loop: str, deadline: float) -> None:
-        self._deadlines[loop] = deadline
+    async def sleep_until(self, plant: str, deadline: float) -> None:
+        self._deadlines[plant] = deadline
         self._collect_garbage()
         if (remaining := deadline - time.monotonic()) > _ONE_SLEEP_WALL_S:
             await asyncio.sleep(remaining - _LAST_STRETCH_WALL_S)
@@ -106,9 +106,9 @@ class Timer:
             else:
                 await asyncio.sleep(remaining)
 
-    async def stand_by(self, loop: str, wall_s: float) -> None:
-        """For a loop that has lost its plant: the others need not make way for it."""
-        self._deadlines.pop(loop, None)
+    async def stand_by(self, plant: str, wall_s: float) -> None:
+        """For a plant that is lost: the others need not make way for it."""
+        self._deadlines.pop(plant, None)
         self._collect_garbage()
         await asyncio.sleep(wall_s)
 

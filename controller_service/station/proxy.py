@@ -16,6 +16,7 @@ from controller_service.loop.commands import (
     judge,
     judge_reload,
     options_in_effect,
+    require_meant_design,
 )
 from controller_service.loop.loop import Start
 from controller_service.loop.modes import Mode
@@ -26,6 +27,7 @@ from controller_service.runtime.messages import (
     LoopLaunch,
     Message,
     News,
+    Order,
     Reload,
     Reloaded,
     Report,
@@ -104,7 +106,7 @@ class LoopProxy:
         """That of the latest experiment which the control process has accepted."""
         self.waiting_outputs: dict[str, float] = {}
         """An operator's, from when they are accepted until a sample has carried them out."""
-        self._tuned = certify_tuned(setup, settings.tuned)
+        self._tuned = self._tuned_before = certify_tuned(setup, settings.tuned)
         self._engineering = asyncio.Lock()
         """Held while gains or designs are checked, which must not hold up an operator."""
         self._reloaded: asyncio.Future[str | None] | None = None
@@ -306,7 +308,11 @@ class LoopProxy:
         elif message.settings.revision >= self.settings.revision:
             self._adopt(message.settings)
             self._needs_storing.set()
-            _resolve(self._answer, message.refusal)
+            if message.refusal:
+                self._tuned = self._tuned_before
+                if self._answer and not self._answer.done():
+                    self._answer.set_exception(WrongModeError(message.refusal))
+            _resolve(self._answer, None)
             self._notify()
 
     def _adopt(self, settings: Settings) -> None:
@@ -359,7 +365,7 @@ class LoopProxy:
 
     async def _submit(self, command: Command, actor: Actor) -> None:
         if not (command.tuning or command.forget_tuning or command.design is not None):
-            await self._carry_out(command, actor, describe(command))
+            await self._carry_out(command, actor, describe(command), self.settings.design)
             return
         async with self._engineering:
             settings, words = self._judge(command), describe(command)
@@ -370,13 +376,14 @@ class LoopProxy:
                 change = describe_retuning(name, old.law.tuning(), new.law.tuning())
                 rest = command.model_copy(update={"tuning": {}})
                 words = change if rest == Command() else f"{describe(rest)}, {change}"
-            await self._carry_out(command, actor, words, tuned)
+            await self._carry_out(command, actor, words, name, tuned)
 
     async def _carry_out(
         self,
         command: Command,
         actor: Actor,
         words: str,
+        design: str,
         tuned: dict[str, LoadedDesign] | None = None,
     ) -> None:
         may_fall_through = command.outputs or command.experiment  # neither is stored
@@ -386,6 +393,7 @@ class LoopProxy:
             end_experiment=command.end_experiment,
         )
         async with self._one_at_a_time:
+            require_meant_design(command, design, self.settings.design)
             settings = self._judge(command)
             store = self._store.catch_up if command == by_hand else self._store.save
             await store(settings, self.alarms.states)
@@ -394,9 +402,9 @@ class LoopProxy:
             if not may_fall_through:
                 self._log.request(words, actor)
             self._adopt(settings)
-            self._tuned = self._tuned if tuned is None else tuned
+            self._tuned_before, self._tuned = self._tuned, self._tuned if tuned is None else tuned
             self._judge_storage()
-            refusal = await self._pass_on(command)
+            refusal = await self._pass_on(Order(self.name, command, settings.design))
             if not refusal:
                 self.waiting_outputs |= command.outputs
             if command.experiment and not refusal:
@@ -449,12 +457,13 @@ class LoopProxy:
                 await self._store.catch_up(self.settings, self.alarms.states)
                 self._notify()
 
-    async def _pass_on(self, command: Command) -> str | None:
+    async def _pass_on(self, order: Order) -> str | None:
+        """Why it has not arrived. If the loop has changed since and refuses it, this raises."""
         if self._forward is None:
             return "the control process is not running"
-        self._answer = asyncio.get_running_loop().create_future()
-        self._forward((self.name, command))
-        if self.is_answering:
+        self._answer = asyncio.get_running_loop().create_future() if self.is_answering else None
+        self._forward(order)
+        if self._answer:
             with contextlib.suppress(TimeoutError):
                 return await asyncio.wait_for(self._answer, _ACKNOWLEDGE_WALL_S)
         return None

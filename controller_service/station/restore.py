@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from controller_service.loop.commands import (
     Command,
-    Learned,
     Settings,
     accepted_setpoints,
     initial_settings,
     judge,
+    still_learned,
 )
 from controller_service.loop.setup import LoopSetup
 from controller_service.loop.tuning import still_tuned
@@ -22,7 +22,7 @@ Meaning = Mapping[str, str]
 
 class Restored(NamedTuple):
     settings: Settings
-    misfit: str | None
+    loss: str | None
     """Why the stored settings could not be resumed, if they could not."""
 
 
@@ -56,7 +56,7 @@ def restore(
     initial = initial_settings(setup)
     settings = initial
     if stored is not None:
-        settings = stored.model_copy(update={"learned": _still_learned(setup, stored), "tuned": {}})
+        settings = stored.model_copy(update={"learned": still_learned(setup, stored), "tuned": {}})
         try:
             certify_tuned(setup, tuned := still_tuned(setup, stored.tuned))
             settings = settings.model_copy(update={"tuned": tuned})
@@ -91,13 +91,3 @@ def _judged_again(setup: LoopSetup, stored: Settings) -> dict[str, float]:
         with located("program"):
             stored.program.check(accepted_setpoints(setup, settings))
     return settings.setpoints
-
-
-def _still_learned(setup: LoopSetup, stored: Settings) -> dict[str, Learned]:
-    """All but what was learned from gains that a design no longer has."""
-    return {
-        name: learned
-        for name, learned in stored.learned.items()
-        if name not in setup.designs
-        or learned.from_gains_sha256 == setup.designs[name].law.learning_digest()
-    }

@@ -129,17 +129,21 @@ def _require_usable_link(loop: ServedLoop) -> None:
 
 
 def _require_own_outputs(loops: Sequence[ServedLoop]) -> None:
-    writers: dict[tuple[str, Address], str] = {}
+    """Loops may share a heartbeat or a reset flag, if they map it alike."""
+    writers: dict[tuple[str, Address], tuple[str, object]] = {}
     for loop in loops:
         name, tags = loop.setup.config.name, loop.setup.tags
-        for cell in (cell for tag in tags.outputs.values() for cell in tags.address(tag).cells):
-            place = (loop.plant_url, cell)
-            if (other := writers.setdefault(place, name)) != name:
-                raise BadInputError(
-                    f"the loops {other!r} and {name!r} would both write {place[1]} at "
-                    f"{loop.plant_url}; give each its own `plant_url` in controller.toml, "
-                    "which `up` and --plant-url override"
-                )
+        for tag in tags.written_tags():
+            address, is_output = tags.address(tag), tag in tags.outputs.values()
+            use = name if is_output else (tag is tags.heartbeat, address, tag.scale, tag.offset)
+            for cell in address.cells:
+                other, others_use = writers.setdefault((loop.plant_url, cell), (name, use))
+                if others_use != use:
+                    raise BadInputError(
+                        f"the loops {other!r} and {name!r} would both write {cell} at "
+                        f"{loop.plant_url}; give each its own tag, or its own `plant_url` in "
+                        "controller.toml, which `up` and --plant-url override"
+                    )
 
 
 async def _start_scada(

@@ -71,8 +71,8 @@ class Link(Protocol):
     async def read(self, addresses: tuple[Address, ...]) -> dict[Address, RawValue]:
         """In one request, and so from one instant, if the server's limits allow it."""
 
-    def read_limit_wall_s(self, addresses: tuple[Address, ...]) -> float:
-        """How long that read may take."""
+    def read_requests(self, addresses: tuple[Address, ...]) -> int:
+        """How many that read takes."""
 
     async def write(self, values: Mapping[Address, float]) -> dict[Address, str]:
         """Likewise, or else the last value last. Each is the nearest that its tag's type holds.

@@ -111,8 +111,8 @@ class ModbusLink:
         bad = {address: RawValue(None, Quality.BAD, _named(c)) for address, c in failed.items()}
         return {address: RawValue(value) for address, value in values.items()} | bad
 
-    def read_limit_wall_s(self, addresses: tuple[Address, ...]) -> float:
-        return self._timeout_wall_s * len(self._plan_read(addresses))
+    def read_requests(self, addresses: tuple[Address, ...]) -> int:
+        return len(self._plan_read(addresses))
 
     async def write(self, values: Mapping[Address, float]) -> dict[Address, str]:
         order = {address: place for place, address in enumerate(values)}

@@ -1,5 +1,6 @@
 """The link over OPC UA: tags looked up once, then one batched Read and one batched Write."""
 
+import asyncio
 import contextlib
 import math
 import struct
@@ -110,6 +111,8 @@ class OpcUaLink:
         self._variables: dict[Address, _Located] = {}
         self._targets: dict[Address, _Target] = {}
         self._plan_read = lru_cache(maxsize=128)(self._plan)
+        self._writing = asyncio.Lock()
+        """A part goes out with the rest of its node as just read, undoing any write between."""
 
     async def learn_limits(self) -> None:
         """A server that states no limit, or 0, has none."""
@@ -166,15 +169,16 @@ class OpcUaLink:
                 samples += read.samples(response)
         return {address: _raw_value(*samples[place], part) for address, place, part in places}
 
-    def read_limit_wall_s(self, addresses: tuple[Address, ...]) -> float:
-        return self._timeout_wall_s * len(self._plan_read(addresses)[0])
+    def read_requests(self, addresses: tuple[Address, ...]) -> int:
+        return len(self._plan_read(addresses)[0])
 
     async def write(self, values: Mapping[Address, float]) -> dict[Address, str]:
-        refused = await self._write(values)
-        again = {a: values[a] for a, code in refused.items() if self._targets[a].adapt_to(code)}
-        if again:
-            refused = {a: code for a, code in refused.items() if a not in again}
-            refused |= await self._write(again)
+        async with self._writing:
+            refused = await self._write(values)
+            again = {a: values[a] for a, code in refused.items() if self._targets[a].adapt_to(code)}
+            if again:
+                refused = {a: code for a, code in refused.items() if a not in again}
+                refused |= await self._write(again)
         return {address: _status_name(code) for address, code in refused.items()}
 
     async def call(self, owner: Address, method: Address) -> str | None:
@@ -200,6 +204,8 @@ class OpcUaLink:
                     refused |= dict.fromkeys(parts, present.status or ua.StatusCodes.BadNoData)
                 else:
                     items.append((list(parts), codec.write_item(node, whole)))
+            order = {address: place for place, address in enumerate(values)}
+            items.sort(key=lambda item: order[item[0][-1]])
         for batch in _batches(items, self._most_written):
             request = codec.write_request([item for _, item in batch])
             with link_errors(_LOST, self._timed_out):

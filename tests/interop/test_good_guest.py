@@ -123,6 +123,19 @@ def writes_a_float_that_holds_a_double(plc):
     return [event.is_good for event in plc.logged("write", "s=Mistyped")]
 
 
+def test_two_writes_to_one_structure_do_not_undo_each_other(tmp_path):
+    level, count = (Address(NAMESPACE, "s=Block.Out", member=name) for name in ("Level", "Count"))
+
+    async def write_both(url):
+        async with open_link(Connector(url, "test", 30)) as link:
+            assert await link.inspect([], {level: (0, 100), count: (0, 100)}) == {}
+            await asyncio.gather(link.write({level: 40}), link.write({count: 9}))
+            return [raw.value for raw in (await link.read((level, count))).values()]
+
+    with Plc(tmp_path).running() as plc:
+        assert asyncio.run(write_both(plc.url)) == [40, 9]
+
+
 def test_a_server_that_insists_on_the_declared_type_refuses_one_write_only(plc):
     assert writes_a_float_that_holds_a_double(plc) == [False, True, True]
 

@@ -1,10 +1,14 @@
 """The ordinary ways in which a PLC misbehaves, one at a time, each with its right result."""
 
+from dataclasses import replace
+
 import pytest
 
 from controller_service.law import Observer
 from controller_service.laws.pid.law import Pid
+from controller_service.loop.active_law import LawTimeoutError
 from controller_service.loop.commands import WrongModeError
+from reactor_core.link.tags import Tag
 from tests.support.model_plc import ModelPlc, PlcLoop, flow_setup, with_flow_law
 
 
@@ -29,6 +33,43 @@ def written(exchanges):
 
 def modes(exchanges):
     return {each.shown.actual_mode for each in exchanges}
+
+
+def with_tags(**tags):
+    setup = flow_setup()
+    config = setup.config.model_copy(update={"tags": setup.config.tags.model_copy(update=tags)})
+    return replace(setup, config=config)
+
+
+def test_a_heartbeat_is_scaled_like_any_tag():
+    loop = PlcLoop(with_tags(heartbeat=Tag(node="s=Heartbeat", scale=0.01)))
+    last = loop.run(2)[-1]
+    assert last.sent["s=Heartbeat"] == pytest.approx(100 * last.time_s)
+
+
+def test_one_request_for_auto_gives_an_observer_that_hung_another_try():
+    class Hangs(Observer):
+        hangs = False
+
+        def start(self, measurements, outputs, guess):
+            return None
+
+        def step(self, state, measurements, outputs, elapsed_s):
+            if self.hangs:
+                raise LawTimeoutError("it did not return")
+
+        def estimates(self, state):
+            return {}
+
+    class Observed(Pid):
+        observer = Hangs()
+
+    loop = in_auto(setup=with_flow_law(flow_setup(sample_time_s=5.0), Observed))
+    Observed.observer.hangs = True
+    assert loop.run(21)[-1].shown.actual_mode == "failsafe"
+    Observed.observer.hangs = False
+    loop.command(mode="auto")
+    assert modes(loop.run(12)) == {"auto"}
 
 
 class TestAnOutputMovesOnlyForACause:
@@ -121,6 +162,20 @@ class TestATripIsNeverMissed:
 
 
 class TestBadStaysBad:
+    def test_a_read_back_is_not_shown_while_the_counter_stands_still(self):
+        loop = PlcLoop(with_tags(counter=Tag(node="s=Remote")))
+        first, *_, last = (each.shown for each in loop.run(3))
+        assert (first.measurements["flow"].quality, list(first.applied)) == ("good", ["valve"])
+        assert (last.measurements["flow"].quality, last.applied) == ("stale", {})
+
+    def test_a_sample_does_not_stand_for_ever_while_the_plant_keeps_us_waiting(self):
+        loop = in_auto()
+        assert loop.driver.waiting(overdue_from=loop.next_s - 1)[0] is None
+        record, _ = loop.driver.waiting(overdue_from=loop.next_s + 1)
+        assert (record.actual_mode, record.alarms) == ("offline", ("connection_lost",))
+        assert record.measurements["flow"].quality == "bad"
+        assert (loop.cycle().shown.actual_mode, loop.shown.alarms) == ("auto", ())
+
     def test_a_frozen_value_is_not_good_again_after_each_reconnection(self):
         loop = in_auto()
         loop.run(1.5, "frozen_flow")

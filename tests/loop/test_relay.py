@@ -5,7 +5,7 @@ import pytest
 from controller_service.loop.commands import WrongModeError
 from controller_service.loop.relay import MOST_LEGS
 from reactor_core.errors import BadInputError
-from tests.support.model_plc import LOCAL_PERCENT, START_PERCENT, PlcLoop
+from tests.support.model_plc import LOCAL_PERCENT, START_PERCENT, ModelPlc, PlcLoop
 
 TEST = {
     "measurement": "flow",
@@ -101,3 +101,21 @@ def test_it_does_not_begin_in_auto_or_blind_or_beyond_reason():
         loop.command(mode="manual", experiment=TEST)
     with pytest.raises(BadInputError, match="more than the range of valve"):
         loop.command(mode="manual", experiment=TEST | {"amplitude": 101})
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_register_of_whole_percents_comes_back_to_rest(restarts):
+    class Coarse(ModelPlc):
+        def write(self, values):
+            return super().write({node: round(value) for node, value in values.items()})
+
+    loop = PlcLoop(plc=Coarse())
+    loop.run(1)
+    loop.command(mode="manual", outputs={"valve": 40.6})
+    loop.run(8)
+    loop.command(experiment=TEST)
+    loop.run(15.5)
+    assert loop.plc.held == 51
+    loop.restart() if restarts else loop.command(end_experiment=True)
+    loop.run(2)
+    assert (loop.plc.held, loop.settings.excursion) == (41, None)

@@ -50,10 +50,24 @@ def test_credentials_do_not_open_modbus_to_the_network(command, tmp_path):
 
 
 @pytest.mark.system
-def test_two_loops_may_not_write_overlapping_registers(tmp_path):
+@pytest.mark.parametrize(
+    ("of_first", "of_second"),
+    [
+        (
+            {"outputs": {"valve": {"register": "holding:7", "type": "float32"}}},
+            {"outputs": {"valve": "holding:8"}},
+        ),
+        ({"outputs": {"valve": "holding:8"}}, {"heartbeat": "holding:8"}),
+        (
+            {"outputs": {"valve": "holding:20"}, "heartbeat": "holding:8"},
+            {"heartbeat": {"register": "holding:8", "type": "int16"}},
+        ),
+    ],
+)
+def test_two_loops_may_not_write_overlapping_registers(tmp_path, of_first, of_second):
     first, second = (on_registers(flow_loop(name, plant_url=URL)) for name in "ab")
-    first["tags"]["outputs"]["valve"] = {"register": "holding:7", "type": "float32"}
-    second["tags"]["outputs"]["valve"] = "holding:8"
+    first["tags"] |= of_first
+    second["tags"] |= of_second
     refused = run_command(
         "controller", write_rig(tmp_path, [first, second]), "--data-dir", tmp_path
     )

@@ -141,3 +141,22 @@ def test_the_controller_holds_a_set_point_and_notices_a_stopped_counter(plc, tmp
         answer = rig.http.post("/api/v1/loops/dosing/trip/reset")
         assert (answer.status_code, "still reports its trip" in answer.text) == (409, True)
         assert [bool(write.value) for write in plc.logged("write", "s=Valid")] == [True, False]
+
+
+def test_a_shared_heartbeat_follows_the_outputs_of_every_loop(tmp_path):
+    loops = []
+    for line in ("Dosing", "Rinse"):
+        tags = {
+            "measurements": {"flow": f"s={line}.Flow"},
+            "outputs": {"valve": f"s={line}.Valve"},
+            "heartbeat": "s=Dosing.Heartbeat",
+        }
+        loops.append(on_registers(flow_loop(line, tags=tags)))
+    with (
+        Plc(tmp_path, "libmodbus").running() as plc,
+        LiveRig(tmp_path, write_rig(tmp_path, loops)) as rig,
+    ):
+        rig.start_controller("--plant-url", plc.url)
+        wait_for(lambda: plc.logged("write", "s=Dosing.Heartbeat"), "a heartbeat")
+        written = [event.name for event in plc.logged("write")]
+        assert written[:3] == ["s=Rinse.Valve", "s=Dosing.Valve", "s=Dosing.Heartbeat"]

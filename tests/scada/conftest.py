@@ -32,7 +32,7 @@ class Stage:
         self.proxy = LoopProxy(setup, initial_settings(setup), "", store, Start(), historian)
         self.closed_loop = ClosedLoop(setup, RIGS[name])
         self._historian, self._run = historian, background.run
-        self.proxy.attach(lambda message: background.loop.call_soon(self._apply, message[1]))
+        self.proxy.attach(lambda message: background.loop.call_soon(self._apply, message.command))
 
     def _apply(self, command):
         self.closed_loop.loop.command(command)

@@ -79,6 +79,21 @@ def test_a_measurement_carries_its_quality_alone(peer, stage, quality, status, s
     assert statuses == [False, True]
 
 
+@pytest.mark.parametrize(
+    ("alarm", "changes"),
+    [
+        ("plant_trip", {"alarms": ("flag_bad",)}),
+        ("watchdog_trip", {"alarms": ("flag_bad",)}),
+        ("d_not_following", {"applied": {}}),
+    ],
+)
+def test_an_alarm_whose_tag_cannot_be_read_is_not_good(peer, stage, alarm, changes):
+    stage.sample(**changes)
+    assert peer.status(f"reactor.Alarms.{alarm}") == "UncertainLastUsableValue"
+    stage.calm()
+    assert peer.status(f"reactor.Alarms.{alarm}") == "Good"
+
+
 def test_nothing_of_the_plant_is_good_while_the_control_process_is_silent(peer, stage):
     heard = peer.watch(MEASUREMENT)
     stage.sample(is_old=True)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from controller_service.loop.commands import RampInProgress, initial_settings
+from controller_service.loop.commands import initial_settings
+from controller_service.loop.setpoints import RampInProgress
 from controller_service.rig import load_loops
 from controller_service.station.restore import restore
 from controller_service.station.store import SettingsStore
@@ -217,7 +218,7 @@ def test_on_a_full_disk_manual_is_obeyed_and_a_restart_does_not_undo_it(open_sta
         station.put("setpoints", 503, cB=1.1)
         state = station.put("mode", mode="manual").json()
         station.put("mode", 503, mode="auto")
-        assert [message[1].mode for message in forwarded] == ["manual"]
+        assert [message.command.mode for message in forwarded] == ["manual"]
         (alarm,) = state["alarms"]
         assert (alarm["id"], alarm["active"]) == ("storage_failure", True)
         assert "the settings cannot be stored" in alarm["detail"]

@@ -1,5 +1,6 @@
 """Live gains and reloaded designs, as the station judges and keeps them."""
 
+import asyncio
 import json
 import shutil
 from dataclasses import replace
@@ -7,7 +8,13 @@ from dataclasses import replace
 import pytest
 
 from controller_service.designs.loading import load_design
+from controller_service.loop.commands import Learned, judge_reload
+from controller_service.loop.loop import Loop
+from controller_service.loop.record import Scan
 from controller_service.rig import load_loop
+from controller_service.runtime.driver import Driver
+from controller_service.runtime.messages import SettingsChanged
+from reactor_core.signals import Quality, Reading
 from tests.support.loops import ClosedLoop, loop_setup, with_config
 
 LOOP = "loops/reactor"
@@ -114,3 +121,51 @@ def test_a_reload_leaves_an_unchanged_law_and_its_observer_alone():
         loop.run(5)
     loops[0].loop.reload(replace(loops[0].loop.setup))
     assert loops[0].run(5) == loops[1].run(5)
+
+
+def test_writing_10_for_10_point_0_is_no_edit_of_the_gains(open_station, rig):
+    edit(rig, ti_s=30.0)
+    open_station(setup_of(rig)).put("tuning", cB={"kp": 0.5})
+    edit(rig, ti_s=30)
+    assert gains(open_station(setup_of(rig)))["kp"] == 0.5
+
+
+def test_a_reload_drops_what_was_learned_from_other_gains(station):
+    learned = {"pi": Learned(from_gains_sha256="other", gains={})}
+    settings = station.proxy.settings.model_copy(update={"learned": learned})
+    assert judge_reload(station.proxy.setup, settings).learned == {}
+
+
+@pytest.mark.parametrize("fallback", ["pi", "mpc"])
+@pytest.mark.parametrize("station_knows", [False, True])
+def test_gains_never_land_on_a_fallback_that_has_just_taken_over(
+    open_station, monkeypatch, fallback, station_knows
+):
+    setup = with_config(loop_setup(), design="pid", fallback=fallback)
+    station = open_station(setup)
+    proxy, driver = station.proxy, Driver(Loop(setup, station.proxy.settings), 0)
+
+    def fail():
+        with monkeypatch.context() as patch:
+            patch.setattr(setup.designs["pid"].law, "step", None)
+            driver.loop.step(Scan(0, {"cB": Reading(1.1, Quality.GOOD)}, {"d": 0.57}, {"d": 0.57}))
+        return SettingsChanged(proxy.name, driver.unsaved_settings(0))
+
+    def carry_out(order):
+        fail()
+        answer = SettingsChanged(proxy.name, *driver.command(order.command, order.design))
+        asyncio.get_running_loop().call_soon(proxy.receive, answer)
+
+    async def certified_too_late(check):
+        proxy.receive(fail())
+        return check()
+
+    proxy.attach(carry_out)
+    station.report(station.record(), after_wall_s=3600)
+    if station_knows:
+        monkeypatch.setattr("controller_service.station.proxy.checked", certified_too_late)
+    refusal = station.put("tuning", 409, cB={"kp": 3}).text
+    assert f"the gains were for pid, and {fallback} has just taken over" in refusal
+    assert (proxy.settings.design, proxy.settings.tuned) == (fallback, {})
+    assert driver.loop.settings().tuned == {}
+    assert proxy.in_effect("pid") is setup.designs["pid"]

@@ -162,16 +162,16 @@ class PlcLoop:
     def restart(self):
         alarms = self.shown.alarms if self.shown else ()
         loop = Loop(self.setup, self.settings, active_alarms=alarms)
-        self._driver = Driver(loop, self.plc.time_s, alarms)
-        self.shown, _ = self._driver.disconnect("starting")
+        self.driver = Driver(loop, self.plc.time_s, alarms)
+        self.shown, _ = self.driver.disconnect("starting")
         self.next_s = self.plc.time_s + RETRY_S
 
     def command(self, **parts):
-        self._driver.loop.judge(command := Command(**parts))
-        self.settings, _ = self._driver.command(command)
+        self.driver.loop.judge(command := Command(**parts))
+        self.settings, _ = self.driver.command(command)
 
     def cycle(self):
-        plc, driver, now = self.plc, self._driver, self.next_s
+        plc, driver, now = self.plc, self.driver, self.next_s
         plc.advance_to(now)
         served, sent, refused = None, {}, set()
         if "cut" not in plc.faults:

@@ -41,6 +41,7 @@ _JUDGED_BY_THE_STATION = (
     station_alarms.STORAGE_FAILURE,
 )
 _JUDGED_WITHOUT_A_PLANT = (alarm_ids.CONNECTION_LOST, alarm_ids.WRITE_REFUSED, alarm_ids.FAILSAFE)
+_OF_A_FLAG = (alarm_ids.PLANT_TRIP, alarm_ids.WATCHDOG_TRIP)
 _OF_A_MEASUREMENT = ("high", "low", "deviation")
 _FROM_THE_PLANT = (ids.WORKING_SETPOINTS, ids.MEASUREMENTS, ids.OUTPUTS, ids.APPLIED, ids.ESTIMATES)
 
@@ -119,7 +120,9 @@ class LoopTags:
         alarm = self.proxy.alarms.definitions[alarm_id]
         if alarm.signal and alarm.kind in _OF_A_MEASUREMENT:
             return record.measurements[alarm.signal].quality is Quality.GOOD
-        return True
+        if alarm.kind == alarm_ids.NOT_FOLLOWING:
+            return alarm.signal in record.applied
+        return alarm_id not in _OF_A_FLAG or alarm_ids.FLAG_BAD not in record.alarms
 
     async def write(self, client: Client, tag_id: str, value: Value) -> Status:
         _, group, name = ids.split_id(tag_id)
