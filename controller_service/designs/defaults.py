@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from decimal import ROUND_DOWN, Context
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from controller_service.design import DesignHeader
 from controller_service.designs.loading import law_module
 from controller_service.designs.synthesis import Solution, SynthesisProblem
+from controller_service.toolbox.sampled import setpoint_grid
 from reactor_core.errors import BadInputError, CheckFailedError, NoLinearizationError, located
 from reactor_core.files import Schema, parse
 from reactor_core.models.analysis import OperatingPoint, linearize, operating_point
@@ -85,12 +87,14 @@ def _sampling_advice(problem: SynthesisProblem) -> str:
     """A solver that fails cannot tell that the samples are too rare for an unstable plant."""
     design, model = problem.specification, problem.require_model()
     with suppress(CheckFailedError):
-        poles = np.linalg.eigvals(linearize(model, *middle_point(design, model)).A)
+        points = [operating_point(model, each) for each in setpoint_grid(design.setpoints)]
+        poles = np.linalg.eigvals([linearize(model, *point).A for point in points])
         growth_per_s = float(poles.real.max()) / model.time_unit_s
         if 2 * growth_per_s * design.sample_time_s > _MOST_PER_SAMPLE:
+            longest_s = Context(1, ROUND_DOWN).create_decimal(_MOST_PER_SAMPLE / (2 * growth_per_s))
             return (
                 f" The plant doubles an error in {math.log(2) / growth_per_s:.2g} s, so first "
-                f"try sample_time_s = {_MOST_PER_SAMPLE / (2 * growth_per_s):.1g} or less."
+                f"try sample_time_s = {longest_s:f} or less."
             )
     return ""
 

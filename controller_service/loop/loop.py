@@ -164,7 +164,8 @@ class Loop:
         )
         if is_other_law or command.forget_learned:
             self._law = _active_law(self.setup, self._settings)
-        self._experimenter.abort("an operator gave a command")
+        if command != Command():  # all that is left of a refused one
+            self._experimenter.abort("an operator gave a command")
         if command.experiment and (excursion := self._settings.excursion):
             self._experimenter.begin(command.experiment, excursion, self._settings.revision)
         if self._settings.mode == "auto" and (command.mode or command.design):

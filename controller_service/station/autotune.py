@@ -13,6 +13,7 @@ from controller_service.loop.commands import Command
 from controller_service.loop.modes import Mode
 from controller_service.loop.record import Record
 from controller_service.loop.relay import RelayStatus
+from controller_service.station.event_log import describe
 from controller_service.station.history.events import CONTROLLER, Actor
 from controller_service.station.proposal import (
     LEGS_TO_FIT,
@@ -56,9 +57,14 @@ class Autotune:
 
     @classmethod
     async def start(cls, proxy: LoopProxy, request: AutotuneRequest, actor: Actor) -> Self:
+        command = Command(experiment=request.test)
         if request.measurement in proxy.setup.setpoints and request.output in proxy.setup.outputs:
-            PidPlace.of(proxy.in_effect().law, request).require_paired(request)
-        await proxy.submit(Command(experiment=request.test), actor)
+            try:
+                PidPlace.of(proxy.in_effect().law, request).require_paired(request)
+            except ReactorLoopError as error:
+                await proxy.note_refusal(describe(command), actor, str(error))
+                raise
+        await proxy.submit(command, actor)
         return cls(proxy, request, proxy.experiment_revision)
 
     @property

@@ -81,7 +81,7 @@ def build_app(
     app.state.proxies = proxies
     app.state.historian = historian
     app.state.metrics = metrics.build_registry(proxies, historian)
-    app.state.autotunes = {}
+    app.state.autotunes = autotune.Autotunes()
     parts = (loops, program, tuning, autotune, stream, alarms, overview, history, access)
     for router in (part.router for part in parts):
         app.include_router(

@@ -90,10 +90,11 @@ def test_a_refusal_says_what_to_change(name, settings, advice):
 
 
 @pytest.mark.reference
-def test_samples_too_rare_for_an_unstable_plant_are_named_as_the_cause():
-    with pytest.raises(CheckFailedError, match="in 15 s, so first try sample_time_s = 2 or less"):
-        reactorloop.synthesize(RIG / "designs/fuzzy-lqi.toml", sample_time_s=30)
-    assert reactorloop.synthesize(RIG / "designs/sector-lqi.toml", sample_time_s=2).gains
+@pytest.mark.parametrize(("name", "sample_time_s"), [("fuzzy-lqi", 30), ("sector-lqi", 2)])
+def test_samples_too_rare_for_an_unstable_plant_are_named_as_the_cause(name, sample_time_s):
+    with pytest.raises(CheckFailedError, match="in 12 s, so first try sample_time_s = 1 or less"):
+        reactorloop.synthesize(RIG / f"designs/{name}.toml", sample_time_s=sample_time_s)
+    assert reactorloop.synthesize(RIG / f"designs/{name}.toml", sample_time_s=1).gains
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from controller_service.loop.commands import WrongModeError
+from controller_service.loop.commands import Command, WrongModeError
 from controller_service.loop.relay import MOST_LEGS
 from reactor_core.errors import BadInputError
 from tests.support.model_plc import LOCAL_PERCENT, START_PERCENT, ModelPlc, PlcLoop
@@ -119,3 +119,10 @@ def test_a_register_of_whole_percents_comes_back_to_rest(restarts):
     loop.restart() if restarts else loop.command(end_experiment=True)
     loop.run(2)
     assert (loop.plc.held, loop.settings.excursion) == (41, None)
+
+
+def test_a_command_that_the_loop_refuses_does_not_end_it():
+    loop = under_way()
+    _, refusal = loop.driver.command(Command(experiment=TEST | {"amplitude": 1000}))
+    assert "amplitude" in refusal
+    assert loop.cycle().shown.experiment.is_running

@@ -148,7 +148,6 @@ def test_a_shared_heartbeat_follows_the_outputs_of_every_loop(tmp_path):
     for line in ("Dosing", "Rinse"):
         tags = {
             "measurements": {"flow": f"s={line}.Flow"},
-            "outputs": {"valve": f"s={line}.Valve"},
             "heartbeat": "s=Dosing.Heartbeat",
         }
         loops.append(on_registers(flow_loop(line, tags=tags)))

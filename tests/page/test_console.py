@@ -124,6 +124,7 @@ def test_a_drill_is_run_saved_restored_and_written_as_a_scenario(rig, visit, tmp
         ("DELETE", "faults/T/bad", None, "'T' has no 'bad' fault"),
         ("POST", "step", '{"seconds": 1e12}', "at most 100000"),
         ("PUT", "parameters", '{"load": 3}', "outside 0 to 2"),
+        ("PUT", "parameters?ramp=600", '{"load": 1}', "unknown parameter 'ramp'"),
     ],
 )
 def test_a_bad_request_is_refused_with_its_reason(rig, method, route, body, detail):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from asyncua import ua
@@ -56,9 +57,11 @@ def test_autotune_proposes_and_the_engineer_applies_and_reverts(rig, visit):
         panel.get_by_label(label, exact=True).fill(text)
     button("Start").click()
     expect(page.locator("#autotune-state")).to_contain_text("Done: gain")
-    expect(panel).to_contain_text("Ms on the fitted model: present")
+    expect(panel).to_contain_text("Ms on the fitted model of cB: present")
     assert (rig.state()["outputs"], gains(rig)) == (rest, filed)
 
+    expect(panel.get_by_label("New kp")).to_have_value("50")
+    button("Use proposal").click()
     button("Apply").click()
     expect(panel).to_contain_text("The gains differ from the file's.")
     proposed = rig.http.get(f"{LOOP}/autotune").json()["tuning"]["cB"]
@@ -72,6 +75,19 @@ def test_autotune_proposes_and_the_engineer_applies_and_reverts(rig, visit):
     button("Abort").click()
     expect(page.locator("#autotune-state")).to_contain_text("Aborted")
     assert rig.state()["outputs"] == rest
+
+
+def test_a_second_start_at_the_same_moment_leaves_the_first_running(rig):
+    rig.put("mode", {"mode": "manual"})
+    rig.wait_for_mode("manual")
+    test = {"measurement": "cB", "output": "d", "amplitude": 0.1, "band": 0.09, "direction": 1}
+
+    def start(_):
+        return rig.http.post(f"{LOOP}/autotune", json=test | {"leg_limit_s": 60}).status_code
+
+    with ThreadPoolExecutor() as pool:
+        assert sorted(pool.map(start, range(4))) == [200, 409, 409, 409]
+    assert "an operator" not in str(rig.http.delete(f"{LOOP}/autotune").json()["reason"])
 
 
 def test_gains_are_tags(rig):

@@ -119,6 +119,13 @@ def test_subscribers_hear_of_one_value_a_tick_however_many_samples_there_are(pee
     assert len(heard) <= 3 + (time.monotonic() - began) / TICK_WALL_S
 
 
+def test_a_write_may_name_a_tag_twice(peer, stage):
+    stage.sample()
+    assert peer.send(item(MODE, 0), item(OUTPUT, 0.5), item(MODE, 1)) == ["Good"] * 3
+    texts = [event["text"] for event in stage.events()[:3]]
+    assert texts == ["mode auto", "output d = 0.5", "mode manual"]
+
+
 def test_writes_act_in_order_and_are_logged(peer, stage):
     values = {SETPOINT: 1.15, "reactor.Design": "pi", MODE: 0, OUTPUT: 0.5}
     assert peer.write(values) == ["Good"] * 4

@@ -93,6 +93,7 @@ def test_a_misspelt_parameter_is_not_answered_with_another_period(station, route
 def test_peaks_and_gaps_survive_downsampling(station):
     records = [station.record(1 + n % 7 / 100) for n in range(5000)]
     records[1234], records[1235] = station.record(4.0), station.record(0.1)
+    records[1233] = station.record(4.5, Quality.UNCERTAIN)
     records[2000], records[4321] = (
         station.record(None, Quality.BAD),
         station.record(outputs={"d": 3}),

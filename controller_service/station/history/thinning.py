@@ -144,7 +144,10 @@ def _scores(span: Span, rows: list[StoredRow]) -> tuple[list[Aspect], Array]:
     aspects = [(column, end) for end in ("high", "low") for column in span.columns]
     aspects += [(span.columns[place], "gap") for place in (*range(measured), *applied)]
     aspects += [("", "outage")]
-    return aspects, peak_and_gap_scores(numbers, gaps)
+    # A trend leaves out what is not good, so that must not take the place of a peak.
+    drawn = numbers.copy()
+    drawn[:, :measured][doubt > 0] = np.nan
+    return aspects, peak_and_gap_scores(drawn, gaps)
 
 
 def _every_row(rows: list[StoredRow]) -> tuple[list[Aspect], Array]:

@@ -1,6 +1,7 @@
 """The routes that start, show and abort an autotune."""
 
 import asyncio
+from collections import defaultdict
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, HTTPException, Request
@@ -8,6 +9,7 @@ from pydantic import BaseModel, Field
 
 from controller_service.law import Tuning
 from controller_service.station.autotune import Autotune, AutotuneState
+from controller_service.station.history.events import Actor
 from controller_service.station.proposal import AutotuneRequest, Forecast, describe_model, thinned
 from controller_service.station.proxy import LoopProxy
 from controller_service.station.rest.access import ENGINEERS_ONLY
@@ -17,12 +19,26 @@ from controller_service.station.rest.problems import Caller
 router = APIRouter(prefix="/loops/{loop}/autotune", tags=["tuning"])
 
 
-async def _latest(request: Request) -> dict[str, Autotune]:
-    autotunes: dict[str, Autotune] = request.app.state.autotunes
+class Autotunes(dict[str, Autotune]):
+    """The latest of each loop."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._starting: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def start(self, proxy: LoopProxy, request: AutotuneRequest, actor: Actor) -> None:
+        async with self._starting[proxy.name]:
+            if (last := self.get(proxy.name)) and last.state == "running":
+                raise HTTPException(409, "an autotune is running; abort it first")
+            self[proxy.name] = await Autotune.start(proxy, request, actor)
+
+
+async def _latest(request: Request) -> Autotunes:
+    autotunes: Autotunes = request.app.state.autotunes
     return autotunes
 
 
-Latest = Annotated[dict[str, Autotune], Depends(_latest)]
+Latest = Annotated[Autotunes, Depends(_latest)]
 
 
 class AutotuneInfo(BaseModel):
@@ -73,13 +89,8 @@ async def start_autotune(
     proxy: NamedLoop, latest: Latest, actor: Caller, request: AutotuneRequest
 ) -> AutotuneInfo:
     """Run a relay experiment in manual, and propose gains. It applies nothing. For engineers."""
-    if (last := latest.get(proxy.name)) and last.state == "running":
-        raise HTTPException(409, "an autotune is running; abort it first")
-
-    async def start() -> None:
-        latest[proxy.name] = await Autotune.start(proxy, request, actor)
-
-    await asyncio.shield(start())  # a client that hangs up must not leave a run unwatched
+    # A client that hangs up must not leave a run unwatched.
+    await asyncio.shield(latest.start(proxy, request, actor))
     return await AutotuneInfo.of(proxy, latest[proxy.name])
 
 

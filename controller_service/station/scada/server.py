@@ -49,6 +49,7 @@ async def serve_scada(
 
 class _Station(Handler):
     standard_methods = alarms.METHODS
+    writes_items_in_turn = True
 
     def __init__(
         self,

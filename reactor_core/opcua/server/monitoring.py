@@ -33,8 +33,10 @@ Notification = ua.MonitoredItemNotification | ua.EventFieldList
 class _Item:
     """One watched value, or the events of one notifier."""
 
-    def __init__(self, space: AddressSpace, target: ua.ReadValueId, tag: Variable | None) -> None:
-        self.target, self.tag = target, tag
+    def __init__(
+        self, space: AddressSpace, target: ua.ReadValueId, tag: Variable | None, most_events: int
+    ) -> None:
+        self.target, self.tag, self._most_events = target, tag, most_events
         self.is_for_events = target.AttributeId == ua.AttributeIds.EventNotifier
         self.mode, self.stamps = _MODE.Disabled, ua.TimestampsToReturn.Both
         self.settings = ua.MonitoringParameters()
@@ -56,7 +58,7 @@ class _Item:
         interval_ms = max(interval_ms, (fastest and fastest.Value) or 0.0)
         size = min(max(asked.QueueSize, 1), MAX_QUEUED_VALUES)
         if self.is_for_events:
-            interval_ms, size = 0.0, MAX_QUEUED_VALUES
+            interval_ms, size = 0.0, self._most_events
         asked.SamplingInterval = ua.Duration(min(interval_ms, _LONGEST_SAMPLING_MS))
         asked.QueueSize, self.settings = ua.UInt32(size), asked
         self._trim()
@@ -247,7 +249,8 @@ class MonitoredItems:
             return ua.MonitoredItemCreateResult(status_code(ua.StatusCodes.BadAttributeIdInvalid))
         is_value = target.AttributeId == ua.AttributeIds.Value
         tag = self._tags.get(our_id(target.NodeId) or "") if is_value else None
-        item = _Item(self._space, target, tag)
+        # Every alarm has a tag, so a refresh of all of them fits.
+        item = _Item(self._space, target, tag, MAX_QUEUED_VALUES + len(self._tags))
         if status := item.judge_target() or item.judge_filter(asked.Filter):
             return ua.MonitoredItemCreateResult(status_code(status))
         if not item.is_for_events:

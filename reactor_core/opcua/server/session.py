@@ -174,13 +174,18 @@ class GuardedSession(SubscribingSession):
     @override
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
         """No item is ever handed to asyncua, so nothing but a writable tag can change."""
-        _limit(params.NodesToWrite)
+        _limit(items := params.NodesToWrite)
+        if self._service.handler.writes_items_in_turn:
+            return [status for item in items for status in await self._write([item])]
+        return await self._write(items)
+
+    async def _write(self, items: list[ua.WriteValue]) -> list[ua.StatusCode]:
         values: dict[str, Value] = {}
         refused: dict[str, Status] = {}
         reasons: dict[str, str] = {}
         offered: dict[str, object] = {}
         verdicts: list[str | Status] = []
-        for item in params.NodesToWrite:
+        for item in items:
             tag_id = our_id(item.NodeId) or ""
             try:
                 values[tag_id] = written_value(self._target(tag_id, item), item, self.client.user)

@@ -10,6 +10,7 @@ from fastapi import APIRouter, Body, Depends, HTTPException, Path, Query, Reques
 from pydantic import AwareDatetime
 
 from controller_service.station.rest.access import RoleCheck
+from controller_service.station.rest.loops import only_parameters
 from controller_service.station.rest.stream import EventStream
 from plant_emulator.config import Speed
 from plant_emulator.journal import MAX_ENTRIES, JournalEntry, story_of
@@ -106,7 +107,9 @@ async def stream_state(monitor: Monitor, request: Request) -> EventStream:
     return EventStream.of(request, lambda: monitor.state, monitor.changed)
 
 
-@router.get("/history", response_model=None)
+@router.get(
+    "/history", response_model=None, dependencies=only_parameters("from", "to", "points", "format")
+)
 async def get_history(
     monitor: Monitor,
     since: Annotated[AwareDatetime | None, Query(alias="from")] = None,
@@ -133,7 +136,7 @@ async def get_log(
     return list(reversed(monitor.entries))[:limit]
 
 
-@router.get("/scenario")
+@router.get("/scenario", dependencies=only_parameters("run"))
 async def get_scenario(monitor: Monitor, run: str | None = None) -> Response:
     """A run of the log, by default the last, as a scenario that replays it."""
     plant = (await get_plant(monitor)).description
@@ -165,7 +168,7 @@ async def clear_fault(signal: _Name, kind: _Name, hand: Engineer) -> None:
     await hand.call(ids.CLEAR_FAULT, signal, kind)
 
 
-@router.put("/parameters", status_code=204)
+@router.put("/parameters", status_code=204, dependencies=only_parameters("ramp_s"))
 async def set_parameters(
     values: dict[str, Number],
     hand: Engineer,

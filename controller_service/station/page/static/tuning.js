@@ -36,10 +36,11 @@ function gainsForm(loop, measurement, changed) {
   );
   const plain = (text, title) => html("button", { type: "button", "aria-description": title }, text);
   const apply = html("button", {}, "Apply");
+  const use = plain("Use proposal", "Copy the autotune's gains into the fields");
   const revert = plain("Revert", "Return to the gains of the design's file");
   const save = plain("Download", "Save the design with the gains in effect");
   const [line, differs] = [refusalLine(), html("p", { class: "caution" })];
-  const buttons = html("div", { class: "entry" }, apply, revert, save);
+  const buttons = html("div", { class: "entry" }, use, apply, revert, save);
   const node = html("form", { class: "block" }, table, buttons, line, differs);
 
   node.addEventListener("submit", async (event) => {
@@ -60,10 +61,13 @@ function gainsForm(loop, measurement, changed) {
     ),
   );
 
+  let proposed = null;
+  const fill = (gains) => {
+    for (const { key, input } of rows) input.value = shown(gains?.[key]);
+  };
+  use.addEventListener("click", () => fill(proposed));
   // Gains that were meant for one loop or design must not be applied to another.
-  const offer = whenChanged((design, name, proposed) => {
-    for (const { key, input } of rows) input.value = shown(proposed?.[key]);
-  });
+  const clear = whenChanged(() => fill(null));
   function update(run) {
     const [design, name] = [activeDesign(loop), measurement.value];
     const isTunable = Boolean(design?.tuning[name]);
@@ -71,7 +75,9 @@ function gainsForm(loop, measurement, changed) {
       setText(cells[0], shown(design?.file_tuning[name]?.[key]));
       setText(cells[1], shown(design?.tuning[name]?.[key]));
     }
-    offer(loop.state.design, name, run.design === loop.state.design && run.tuning?.[name]);
+    clear(loop.state.design, name);
+    proposed = run.design === loop.state.design ? run.tuning?.[name] : null;
+    use.hidden = !proposed;
     permit(apply, loop, "engineer", isTunable && rows.some(({ input }) => input.value.trim()));
     permit(revert, loop, "engineer", loop.state.differs_from_file);
     permit(save, loop, "viewer", isTunable);
@@ -80,13 +86,14 @@ function gainsForm(loop, measurement, changed) {
   return { node, update };
 }
 
-function progress({ state, reason, legs, model }) {
+function progress({ state, reason, legs, model, request }) {
   if (state === "idle") return "In manual, a relay moves the output and a model is fitted.";
   if (state === "running") return `Running: ${counted(legs, "leg")} so far.`;
   if (state !== "done") return `${inWords(state)}: ${reason}.`;
   const [{ gain, time_constant_s, delay_s, integrating }] = model.paths;
   const [k, lag, delay] = [gain, time_constant_s, delay_s].map((value) => brief(value, 3));
-  return `Done: gain ${k}${integrating ? " per s" : ""}, lags ${lag} s, dead time ${delay} s.`;
+  const fitted = `gain ${k}${integrating ? " per s" : ""}, lags ${lag} s, dead time ${delay} s`;
+  return `Done: ${fitted}, from ${request.output} to ${request.measurement}.`;
 }
 
 function autotuneForm(loop, measurement, changed) {
@@ -144,11 +151,11 @@ function plot(id, title) {
   return { node, frame, caption, draw };
 }
 
-function robustness(forecasts) {
+function robustness({ forecasts, request }) {
   const each = Object.entries(forecasts).map(
     ([name, { stable, ms }]) => `${name} ${stable ? ms.toFixed(2) : "unstable"}`,
   );
-  return `Ms on the fitted model: ${each.join(", ")}.`;
+  return `Ms on the fitted model of ${request.measurement}: ${each.join(", ")}.`;
 }
 
 export function tuningPanel(loop) {
@@ -180,7 +187,7 @@ export function tuningPanel(loop) {
     }
     if (!responses.node.hidden) {
       responses.draw(responseFigure(run, responses.frame));
-      setText(responses.caption, robustness(run.forecasts));
+      setText(responses.caption, robustness(run));
     }
   }
 
