@@ -39,7 +39,7 @@ _EXCEPTIONS = {
 _NO_SUCH_REGISTER = (1, 2, 3)
 _NO_SUCH_UNIT = (10, 11)
 _DECODER = DecodePDU(is_server=False)
-_LOST = "the connection to the plant was lost"
+_LOST = "the connection was lost"
 
 
 @contextlib.asynccontextmanager

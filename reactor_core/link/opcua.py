@@ -47,7 +47,7 @@ _INSPECTED = (ua.AttributeIds.Value, ua.AttributeIds.DataType, ua.AttributeIds.V
 _NAMESPACES = ua.ObjectIds.Server_NamespaceArray
 _MOST_READ = ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
 _MOST_WRITTEN = ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite
-_LOST = "the connection to the plant was lost"
+_LOST = "the connection was lost"
 
 
 @contextlib.asynccontextmanager

@@ -101,8 +101,7 @@ class _Side:
                     self._link, absence = link, _Trouble()
                     raise await self._losses.get()
             except LinkError as error:
-                reason = str(error).replace(" to the plant", "")  # to a loop, a PLC is its plant
-                absence.note(f"Waiting for the {self._name}: {reason}")
+                absence.note(f"Waiting for the {self._name}: {error}")
                 is_refused = isinstance(error, SessionRefusedError)
                 await asyncio.sleep(_RETRY_SLOWLY_WALL_S if is_refused else _RETRY_WALL_S)
 

@@ -144,13 +144,8 @@ def test_the_controller_holds_a_set_point_and_notices_a_stopped_counter(plc, tmp
 
 
 def test_a_shared_heartbeat_follows_the_outputs_of_every_loop(tmp_path):
-    loops = []
-    for line in ("Dosing", "Rinse"):
-        tags = {
-            "measurements": {"flow": f"s={line}.Flow"},
-            "heartbeat": "s=Dosing.Heartbeat",
-        }
-        loops.append(on_registers(flow_loop(line, tags=tags)))
+    shared = {"heartbeat": "s=Dosing.Heartbeat"}
+    loops = [on_registers(flow_loop(line, line, shared)) for line in ("Dosing", "Rinse")]
     with (
         Plc(tmp_path, "libmodbus").running() as plc,
         LiveRig(tmp_path, write_rig(tmp_path, loops)) as rig,

@@ -119,13 +119,14 @@ def test_a_refresh_repeats_what_stands_to_the_caller_alone(peer, other_peer, sta
     assert watcher.next_state() == (False, False, True)
 
 
-def test_a_refresh_of_more_alarms_than_values_may_queue_is_whole(peer, stage, monkeypatch):
+def test_a_refresh_of_more_alarms_than_values_may_queue_is_whole(peer, stage, watcher, monkeypatch):
     monkeypatch.setattr("reactor_core.opcua.server.monitoring.MAX_QUEUED_VALUES", 2)
     stage.sample(alarms=("plant_trip", "failsafe", "cB_bad"))
+    raised = [watcher.next() for _ in range(3)]
     late = Watcher(peer)
     assert refresh(peer, late.subscription.subscription_id) == "Good"
     assert late.next()["EventType"] == ua.NodeId(IDS.RefreshStartEventType)
-    assert [late.next_state()[0] for _ in range(3)] == [True] * 3
+    assert all(late.next() in raised for _ in raised)
 
 
 def test_a_stock_filter_with_every_field_of_an_alarm_works(peer, stage):

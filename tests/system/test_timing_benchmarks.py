@@ -2,22 +2,26 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
+from benchmarks.release import COMMIT, ROOT
 from benchmarks.runner import PEERS
 
-SHORT = ["cycle", "startup"]
+AGAINST_THE_RELEASE = ["startup", "period", "loops"]
+SHORT = ["cycle", "startup", "bridge", "transfer"]
 OTHERS = [name for name, peers in PEERS.items() if not peers and name not in [*SHORT, "mpc_live"]]
 
 
 @pytest.mark.system
 @pytest.mark.parametrize("names", [SHORT, pytest.param(OTHERS, marks=pytest.mark.reference)])
 def test_the_quick_form_of_a_benchmark_without_a_peer_runs(names):
+    lookup = ["git", "-C", ROOT, "cat-file", "-e", COMMIT]
+    if subprocess.run(lookup, capture_output=True, check=False).returncode:
+        names = [name for name in names if name not in AGAINST_THE_RELEASE]  # a shallow clone
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks", "--quick", *names],
-        cwd=Path(__file__).parents[2],
+        cwd=ROOT,
         capture_output=True,
         text=True,
         check=False,

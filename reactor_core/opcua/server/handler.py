@@ -60,7 +60,7 @@ class Handler(Protocol):
 
     standard_methods: Mapping[ua.NodeId, Role] = {}
     """Those that `call_standard` carries out, each with the role that it requires."""
-    writes_items_in_turn = False
+    writes_items_in_turn: bool = False
     """Whether each item of a Write is a request of its own, so that a tag may come twice."""
 
     async def before_read(self, tag_ids: Sequence[str]) -> None:
