@@ -147,6 +147,8 @@ def spare_directions(model: PredictionModel) -> Array:
 
 
 def _null_space(matrix: Array) -> Array:
+    if np.linalg.matrix_rank(matrix, rtol=_RANK_TOLERANCE) == matrix.shape[1]:
+        return np.zeros((matrix.shape[1], 0))  # a stable plant's service then needs no scipy
     return np.asarray(scipy.linalg.null_space(matrix, _RANK_TOLERANCE))
 
 
