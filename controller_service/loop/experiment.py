@@ -20,6 +20,8 @@ class Experimenter:
     ) -> None:
         self._measurements, self._actuators = measurements, actuators
         self._relay: Relay | None = None
+        self._others_command: float | None = None
+        """Where something else has put the output since the experiment began."""
 
     @property
     def status(self) -> RelayStatus | None:
@@ -53,7 +55,7 @@ class Experimenter:
         return Excursion(output=name, rest=rest, low=low, high=high)
 
     def begin(self, test: RelayTest, excursion: Excursion, revision: int) -> None:
-        self._relay = Relay(test, excursion, revision)
+        self._relay, self._others_command = Relay(test, excursion, revision), None
 
     def abort(self, reason: str) -> None:
         if self._relay:
@@ -78,9 +80,17 @@ class Experimenter:
         is_ours = any(actuator.is_between(value, value) for value in (rest, low, high)) or (
             actuator.is_between(low - slack, high + slack) and not scan.watchdog_tripped
         )
+        is_ours &= actuator.command != self._others_command
         if returns := is_ours and mode is not Mode.FAILSAFE and not actuator.has_departed:
             actuator.move(rest)
-        return returns and mode is not Mode.AUTO and not actuator.holds(rest, slack)
+        else:
+            self._others_command = actuator.command
+        # Until another value has reached the tag, the PLC may still go back to the relay's level.
+        is_pending = returns or (
+            any(actuator.holds(level) for level in (low, high))
+            and not actuator.holds(actuator.command)
+        )
+        return is_pending and mode is not Mode.AUTO and not actuator.holds(rest, slack)
 
     def _hindrance(self, test: RelayTest, scan: Scan, settings: Settings) -> str | None:
         reading = screen(self._measurements, scan.readings)[test.measurement]

@@ -7,7 +7,7 @@ import signal
 import socket
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from controller_service.loop.active_law import describe_failure
 from controller_service.loop.loop import Loop
@@ -15,6 +15,7 @@ from controller_service.loop.record import Record
 from controller_service.runtime.driver import Driver
 from controller_service.runtime.law_timer import LawTimer, StepMark
 from controller_service.runtime.messages import (
+    TRUST_REPORT_WALL_S,
     Channel,
     Launch,
     LoopLaunch,
@@ -198,25 +199,31 @@ class PlantRunner:
             for driver in due.values():
                 driver.drop()
         elif writes:
-            # Last, in case the request must be split: a heartbeat vouches for the outputs.
-            for driver in due.values():
-                if driver.heartbeat in writes:
-                    writes[driver.heartbeat] = writes.pop(driver.heartbeat)
-            refused = await link.write(writes)
+            refused = await link.write(_heartbeats_last(writes, due.values()))
         ended = time.monotonic()
         for name, driver in due.items():
-            self._report(name, *driver.finish(ended, refused))
+            report = driver.finish(ended, refused)
+            # This process has stalled in mid-cycle, and the sample is from before that.
+            if is_running and ended - max(woke, self._reported_at[name]) > TRUST_REPORT_WALL_S:
+                driver.outdate()
+                report = driver.waiting()
+            self._report(name, *report)
 
     async def _report_while_waiting(self) -> None:
         """A slow plant must not look like a control process that hangs."""
         while True:
+            slept_at = time.monotonic()
             await asyncio.sleep(_REPORT_EVERY_WALL_S)
-            overdue_from = time.monotonic() - _OVERDUE_TIMEOUTS * self._timeout_wall_s
+            if (now := time.monotonic()) - slept_at > 2 * _REPORT_EVERY_WALL_S:
+                continue  # after a stall of our own, the cycles get a chance to report first
             for name, driver in self._drivers.items():
-                if time.monotonic() - self._reported_at[name] < _REPORT_EVERY_WALL_S:
+                if (silent_wall_s := now - self._reported_at[name]) < _REPORT_EVERY_WALL_S:
                     continue
+                is_overdue = now - driver.next_scan_at > _OVERDUE_TIMEOUTS * self._timeout_wall_s
+                if is_overdue or silent_wall_s > TRUST_REPORT_WALL_S:
+                    driver.outdate()
                 if self._has_tried or name in self._mapped:
-                    self._report(name, *driver.waiting(overdue_from))
+                    self._report(name, *driver.waiting())
                 else:
                     self._report(name, *driver.disconnect(f"connecting to {self._url}"))
             self._outbox.flush()
@@ -233,6 +240,16 @@ class PlantRunner:
         # Whoever steps a paused plant is waiting for the report.
         due_at = now + _GATHER_WALL_S if driver.speed else now
         self._outbox.add(Report(name, record, driver.speed, timing, time.time(), now), due_at)
+
+
+def _heartbeats_last(
+    writes: dict[Address, float], drivers: Iterable[Driver]
+) -> dict[Address, float]:
+    """In case the request must be split, since a heartbeat vouches for the outputs."""
+    for driver in drivers:
+        if driver.heartbeat in writes:
+            writes[driver.heartbeat] = writes.pop(driver.heartbeat)
+    return writes
 
 
 async def _other_units(link: Link, driver: Driver) -> str | None:

@@ -19,7 +19,7 @@ from reactor_core.link import FLAG, Address, Demands, RawValue
 from reactor_core.signals import Values
 
 _SAVE_EVERY_WALL_S = 1.0
-_TOO_SLOW = "the sample took too long for `timeout_wall_s`"
+_TOO_SLOW = "the sample took too long"
 
 
 class Driver:
@@ -49,7 +49,7 @@ class Driver:
         self._refused: dict[Address, str] = {}
         """What the plant last refused, and why. Only that is tried again."""
         self._shown: Record | None = None
-        self._is_overdue = False
+        self._is_outdated = False
         self._saved: Settings = loop.settings()
         self._saved_at = started_at
         # Of the cycle under way.
@@ -97,22 +97,17 @@ class Driver:
         self._shown = self.loop.disconnect(reason)
         return self._shown, Timing(None, self._cycles, self._missed)
 
-    def waiting(self, overdue_from: float) -> tuple[Record | None, Timing]:
-        """For a report while the plant keeps us waiting. Only an offline record stays true.
+    def waiting(self) -> tuple[Record | None, Timing]:
+        """For a report while the plant keeps us waiting. Only an offline record stays true."""
+        is_offline = self._shown is not None and self._shown.actual_mode is Mode.OFFLINE
+        timing = Timing(self._schedule.period_wall_s, self._cycles, self._missed)
+        return self._shown if is_offline else None, timing
 
-        If the next scan was due before `overdue_from`, the last sample no longer counts as known.
-        """
-        shown, timing = (
-            self._shown,
-            Timing(self._schedule.period_wall_s, self._cycles, self._missed),
-        )
-        if shown is None or shown.actual_mode is Mode.OFFLINE:
-            return shown, timing
-        if self.next_scan_at >= overdue_from:
-            return None, timing
-        alarms, self._is_overdue = (*shown.alarms, ids.CONNECTION_LOST), True
-        self._shown = offline_record(self.loop.setup, self._saved, _TOO_SLOW, alarms)
-        return self._shown, timing
+    def outdate(self) -> None:
+        """The last sample is too old to stand for the plant. Only what is shown changes."""
+        if (shown := self._shown) and shown.actual_mode is not Mode.OFFLINE:
+            alarms, self._is_outdated = (*shown.alarms, ids.CONNECTION_LOST), True
+            self._shown = offline_record(self.loop.setup, self._saved, _TOO_SLOW, alarms)
 
     def scan(self, now: float, raws: Mapping[Address, RawValue]) -> Mapping[Address, float]:
         """Decide on what was read from `now` on, and return what is to be written."""
@@ -127,7 +122,7 @@ class Driver:
             return {}
         self.speed = scan.speed
         is_sample = self._schedule.is_due(now, scan)
-        if not is_sample and scan.speed == 0 and not self._is_overdue:
+        if not is_sample and scan.speed == 0 and not self._is_outdated:
             return {}
         if not scan.is_remote:  # a PLC need not take outputs that it does not use
             self._refused = {a: why for a, why in self._refused.items() if a == self.heartbeat}
@@ -139,7 +134,8 @@ class Driver:
         record = self._record = self.loop.step(scan, is_sample)
         self._sample_time_s = self.loop.design.sample_time_s  # the first step may change it
         # Without a step there is no heartbeat either: the plant must not think it is served.
-        if record.time_s is not None and (is_sample or self._refused or self._is_news(record)):
+        is_urgent = self._refused or self.loop.has_excursion
+        if record.time_s is not None and (is_sample or is_urgent or self._is_news(record)):
             sent = self._values(record.outputs if record.drives_plant else {}, now)
             if self.heartbeat and self._refused.keys() & sent.keys() - {self.heartbeat}:
                 del sent[self.heartbeat]
@@ -149,7 +145,9 @@ class Driver:
     def drop(self) -> None:
         """The writes were not sent: a plant with no heartbeat cannot tell that they are old."""
         self._sent = {}
-        self._record = self.loop.disconnect(f"{_TOO_SLOW}, and its outputs were dropped")
+        self._record = self.loop.disconnect(
+            f"{_TOO_SLOW} for `timeout_wall_s`, and its outputs were dropped"
+        )
 
     def finish(self, now: float, refused: Mapping[Address, str]) -> tuple[Record | None, Timing]:
         """Take the plant's answer to the writes. The record is None if it would say nothing new."""
@@ -174,7 +172,7 @@ class Driver:
         if was_refused and not self._refused:  # a slow loop must not wait a sample to come back
             self._schedule, self.next_scan_at = Schedule(), now
         if record is not None:
-            self._shown, self._is_overdue = record, False
+            self._shown, self._is_outdated = record, False
         return record, timing
 
     def _values(self, outputs: Values, now: float) -> dict[Address, float]:

@@ -20,6 +20,8 @@ from controller_service.rig import set_up_loop
 from reactor_core.access import PlantCredentials
 from reactor_core.system.scheduling import Scheduling
 
+TRUST_REPORT_WALL_S = 1.5
+"""Longer than the control process can go without a report while all is well."""
 _LENGTH = struct.Struct("!I")
 _BACKLOG_LIMIT_BYTES = 16 * 2**20
 

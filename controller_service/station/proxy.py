@@ -24,6 +24,7 @@ from controller_service.loop.record import Record, offline_record
 from controller_service.loop.setup import LoopSetup
 from controller_service.rig import load_loop
 from controller_service.runtime.messages import (
+    TRUST_REPORT_WALL_S,
     LoopLaunch,
     Message,
     News,
@@ -60,8 +61,6 @@ from controller_service.station.tuning import certify_tuned, checked
 from reactor_core.access import PlantCredentials
 from reactor_core.errors import BadInputError, ReactorLoopError, require_known
 
-_TRUST_REPORT_WALL_S = 1.5
-"""Longer than the control process can go without a report while all is well."""
 _ACKNOWLEDGE_WALL_S = 8.0
 """Longer than the supervisor lets it hang, or outputs that end with it would be answered 200."""
 _CHECK_EVERY_WALL_S = 0.25
@@ -188,7 +187,7 @@ class LoopProxy:
     def is_answering(self) -> bool:
         """Whether the control process has reported lately."""
         report = self._report
-        return report is not None and time.monotonic() - report.monotonic < _TRUST_REPORT_WALL_S
+        return report is not None and time.monotonic() - report.monotonic < TRUST_REPORT_WALL_S
 
     def in_effect(self, design: str | None = None) -> LoadedDesign:
         """A design, by default the active one, with any gains that were changed live."""
@@ -331,7 +330,7 @@ class LoopProxy:
     def _take_report(self, report: Report) -> None:
         last, self._report = self._report, report
         self._timing.add(report.timing)
-        if last is None or report.monotonic - last.monotonic > _TRUST_REPORT_WALL_S:
+        if last is None or report.monotonic - last.monotonic > TRUST_REPORT_WALL_S:
             # A row that knows nothing, so that no trend draws a line across the silence.
             gap = offline_record(self.setup, self.settings, _SILENT)
             self._log.sample(gap, report.utc - 1e-5, report.monotonic)

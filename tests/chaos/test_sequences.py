@@ -6,10 +6,12 @@ from tests.chaos.sequences.relapses import RELAPSES, put_back
 from tests.chaos.sequences.sequence import violations
 
 pytestmark = pytest.mark.system
+RARE = (1512, 2346, 3096, 7185)
+"""An experiment's output returns after a dropped or refused write, but not after the watchdog."""
 
 
 def test_no_sequence_breaks_a_rule():
-    assert violations(range(250)) == {}
+    assert violations([*range(250), *RARE]) == {}
 
 
 @pytest.mark.parametrize("name", RELAPSES)

@@ -170,8 +170,9 @@ class TestBadStaysBad:
 
     def test_a_sample_does_not_stand_for_ever_while_the_plant_keeps_us_waiting(self):
         loop = in_auto()
-        assert loop.driver.waiting(overdue_from=loop.next_s - 1)[0] is None
-        record, _ = loop.driver.waiting(overdue_from=loop.next_s + 1)
+        assert loop.driver.waiting()[0] is None
+        loop.driver.outdate()
+        record, _ = loop.driver.waiting()
         assert (record.actual_mode, record.alarms) == ("offline", ("connection_lost",))
         assert record.measurements["flow"].quality == "bad"
         assert (loop.cycle().shown.actual_mode, loop.shown.alarms) == ("auto", ())

@@ -14,6 +14,7 @@ from asyncua import Client
 
 from controller_service.station.scada.catalog import NAMESPACE
 from tests.support.services import LiveRig, run_command
+from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.system
 
@@ -103,3 +104,26 @@ def test_two_loops_that_would_write_one_tag_are_refused(tmp_path):
     done = run_command("controller", folder, "--data-dir", tmp_path / "data", timeout=60)
     assert done.returncode == 2
     assert "'isothermal' and 'twin' would both write s=Inputs.d" in done.stderr
+
+
+def test_a_sample_from_before_a_stall_is_not_shown_as_good_after_it(live):
+    plant = live.start_plant()
+    live.start_controller()
+    live.wait_for_mode("auto")
+    frozen = [psutil.Process(plant.process.pid), *live.controller.descendants()]
+    for process in reversed(frozen):
+        process.suspend()
+    try:
+        live.wait_for_mode("offline")
+        frozen[1].resume()
+        modes = set()
+
+        def has_given_up():
+            modes.add((state := live.state())["actual_mode"])
+            return not any(words in str(state["reason"]) for words in ("control process", "long"))
+
+        wait_for(has_given_up, "the request to time out")
+    finally:
+        frozen[0].resume()
+    assert modes == {"offline"}
+    live.wait_for_mode("auto")

@@ -14,6 +14,8 @@ class ProgramReferee:
         self._segments = self._last = None
         self._auto_s = 0.0
         """For how long the loop can have been in auto since `_last`."""
+        self._scans = []
+        """Since then too: the time that each scan covered, and the flow if it was good."""
         self._exchange, self._has_restarted = None, False
 
     def command(self, program=None, setpoints=None, **_):
@@ -29,12 +31,16 @@ class ProgramReferee:
         shown = exchange.shown
         if before and before.shown.actual_mode == "auto":
             self._auto_s += exchange.time_s - before.time_s
+            flow = exchange.served and exchange.served["s=Flow"]
+            is_good = flow and flow.quality == "good" and isinstance(flow.value, float)
+            self._scans.append((exchange.time_s - before.time_s, flow.value if is_good else None))
         if shown.time_s is None or (before and shown is before.shown):
             return
         require(self._segments or not shown.program, "program", "it outlives an operator's value")
         if self._last and self._last.program:
             self._judge_progress(self._last, shown)
         self._last, self._auto_s, self._has_restarted = shown, 0.0, False
+        self._scans = []
 
     def _judge_progress(self, last, shown):
         gained_s = self._progress_s(shown) - self._progress_s(last)
@@ -45,13 +51,15 @@ class ProgramReferee:
         require(gained_s <= self._auto_s + _SAME, "program", f"{gained_s} s outside auto")
         may_lose_s = 2 * _STORED_EVERY_S * self._has_restarted
         require(gained_s >= -may_lose_s - _SAME, "program", f"it has lost {-gained_s} s")
-        if shown.program and shown.program.held_s > last.program.held_s + _SAME:
-            segment, flow = self._segments[shown.program.segment], shown.measurements["flow"]
-            is_near = segment["band"] is None or (
-                flow.quality == "good"
-                and abs(flow.value - segment["to"]["flow"]) <= segment["band"]
+        segment = shown.program and self._segments[shown.program.segment]
+        if segment and segment["band"] is not None:
+            near_s = sum(
+                covered_s
+                for covered_s, flow in self._scans
+                if flow is not None and abs(flow - segment["to"]["flow"]) <= segment["band"]
             )
-            require(is_near, "program", f"the hold counts at {flow}")
+            held_s = shown.program.held_s - last.program.held_s
+            require(held_s <= near_s + _SAME, "program", f"the hold counts {held_s} of {near_s} s")
 
     def _progress_s(self, record):
         position = record.program

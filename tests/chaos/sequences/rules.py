@@ -179,8 +179,13 @@ class Referee:
         has_timed_out = exchange.served and _known(exchange.served, "s=Watchdog")
         if mode in ("auto", "failsafe") or self._plc.overrides or has_timed_out:
             self._experiment = None if mode != "offline" else experiment
+            # A level may happen to be where the PLC or failsafe has put the valve.
+            others = [SAFE_PERCENT, _read_back(exchange) or SAFE_PERCENT]
+            experiment.levels = [each for each in experiment.levels if not _is_among(each, others)]
+        elif mode != "offline" and _is_among(held, [experiment.rest]):
+            experiment.levels = []
         elif mode != "offline" and not self._plc.faults & hindrances:
-            is_left = _is_among(held, experiment.levels) and not _is_among(held, [experiment.rest])
+            is_left = _is_among(held, experiment.levels)
             require(not is_left, "abort", f"the valve is left at {held}, not {experiment.rest}")
 
     def _judge_move(self, exchange, held_before, step):
@@ -263,6 +268,8 @@ class Referee:
         ):
             rests = [held_before, _read_back(exchange)]
             require(self._plc.held in rests, "truth", "offline, and the valve moves")
+        if not is_remote:
+            self._refused = self._refused - {"s=Valve"}
         if sent and "lost_reply" not in self._plc.faults:
             self._refused = exchange.refused - (set() if is_remote else {"s=Valve"})
             if self._refused:
