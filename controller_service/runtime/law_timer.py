@@ -21,7 +21,8 @@ from controller_service.loop.loop import Loop
 
 STEP_LIMIT_WALL_S = 0.75
 """Under the shortest watchdog time, which the other loops of the process must still meet."""
-_SHARE_OF_PERIOD = 0.7
+_SHARE_OF_PERIOD = 0.5
+"""The rest is for the cycle of the other loops, which may be hundreds."""
 _LEAST_LIMIT_WALL_S = 0.04
 """So that a high speed, which is an alarm, is not taken for the failure of a law."""
 _TICK_WALL_S = 0.004

@@ -76,15 +76,15 @@ def test_only_a_loop_that_ends_the_process_twice_in_a_row_is_blamed():
 
 
 def test_with_a_fallback_a_law_has_less_than_the_shortest_period_of_any_loop():
-    record = timed_step(hanging_loop(fallback="pi"), timer_with(5.0, 0.06))
+    record = timed_step(hanging_loop(fallback="pi"), timer_with(5.0, 0.09))
     assert (record.actual_mode, record.design) == ("auto", "pi")
-    assert record.reason.endswith("it did not return within 0.042 s")
+    assert record.reason.endswith("it did not return within 0.045 s")
 
 
 def test_without_one_a_step_that_keeps_others_waiting_is_put_off_twice_before_it_fails():
-    rig, timer = hanging_loop(), timer_with(5.0, 0.06)
+    rig, timer = hanging_loop(), timer_with(5.0, 0.09)
     *put_off, last = (timed_step(rig, timer) for _ in range(3))
-    late = "it did not return within 0.042 s, which is all that the other loops can spare"
+    late = "it did not return within 0.045 s, which is all that the other loops can spare"
     for record in put_off:
         assert (record.actual_mode, record.outputs) == ("auto", record.applied)
         assert record.reason == f"the outputs are held for a sample, since the law is late: {late}"
