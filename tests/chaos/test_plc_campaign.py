@@ -66,6 +66,11 @@ def test_a_wrong_write_is_found(violation, kind, requested, at, right, wrong):
     assert judged(kind, requested, writes=[Write(at, wrong, 50)]) == [violation]
 
 
+def test_a_slow_plc_may_finish_only_a_write_that_it_had_before_the_loop_noticed():
+    assert judged("slow-replies", writes=[Write(1.3, 51, 50)]) == []
+    assert judged("slow-replies", writes=[Write(2.4, 51, 50)]) == ["move without a cause"]
+
+
 def test_a_read_back_that_has_left_the_command_may_be_adopted():
     assert judged("local", read_back=85, writes=[Write(2, 85, 50)]) == []
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from tests.chaos.plc.faults import Kind
-from tests.interop.plc import Scan
+from tests.interop.plc import SLOW_WALL_S, Scan
 
 SAFE_PERCENT = 0.0
 FOLLOWING_PERCENT = 5.0
@@ -66,7 +66,7 @@ class Evidence:
         """Where the law may not act, only the operator, failsafe or the PLC's own move count."""
         is_law_barred = self.kind.shows and "auto" not in self.kind.shows
         for write in self.writes:
-            if self.requested == "manual" or (is_law_barred and self._is_during(write.at)):
+            if self.requested == "manual" or (is_law_barred and self._was_sent_during(write)):
                 causes = self._starting_points(write) + self.operator_percents
                 causes += [SAFE_PERCENT] if self.kind.latches else []
                 if _distance(write.percent, causes) > ROUNDING_PERCENT:
@@ -112,6 +112,11 @@ class Evidence:
 
     def _is_during(self, at):
         return self.noticed_at < at < self.ended_at
+
+    def _was_sent_during(self, write):
+        """A slow PLC logs a write when it gets round to it, which is after the loop's time-out."""
+        waited_wall_s = SLOW_WALL_S if self.kind.faults.slow is True else 0
+        return self._is_during(write.at) and self._is_during(write.at - waited_wall_s)
 
     def _scans_before(self, write):
         return [scan for scan in self.scans if 0 <= write.at - scan.at <= SAMPLE_AGE_WALL_S]
