@@ -13,10 +13,9 @@ import numpy as np
 from controller_service.design import DesignHeader
 from controller_service.designs.loading import law_module
 from controller_service.designs.synthesis import Solution, SynthesisProblem
-from controller_service.toolbox.sampled import setpoint_grid
 from reactor_core.errors import BadInputError, CheckFailedError, NoLinearizationError, located
 from reactor_core.files import Schema, parse
-from reactor_core.models.analysis import OperatingPoint, linearize, operating_point
+from reactor_core.models.analysis import OperatingPoint, linearize, operating_point, setpoint_grid
 from reactor_core.numerics import rounded
 from reactor_core.plant import Plant
 

@@ -1,7 +1,6 @@
 """Linear analysis of a sampled loop: a plant behind a zero-order hold, and its controller."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from reactor_core.models.analysis import (
     OperatingPoint,
     measurement_index,
     operating_point,
+    setpoint_grid,
 )
 from reactor_core.numerics import Array
 from reactor_core.plant import Linearization, Plant
@@ -36,7 +36,6 @@ _SHORT_DELAY = 10
 _ANGLES_AT_ONCE = 4096
 _POINTS_PER_DELAY = 5
 _MOST_ON_A_GRID = 2
-_POINTS_PER_RANGE = 4
 _NO_REST = "change `setpoints`, or for a batch give the model `has_steady_state = False`"
 _POINTS_AT_THE_PEAK = 41
 _FREQUENCIES = np.geomspace(1e-5, np.pi, 600)
@@ -274,12 +273,6 @@ def peak_sensitivity(plant: Discrete | SampledPlant, controller: Discrete) -> fl
     highest = int(np.argmax(_in_batches(magnitudes, angles)))
     around = angles[max(highest - 1, 0) : highest + 2]
     return float(np.max(magnitudes(np.geomspace(around[0], around[-1], _POINTS_AT_THE_PEAK))))
-
-
-def setpoint_grid(ranges: Mapping[str, tuple[float, float]]) -> list[dict[str, float]]:
-    """Evenly spaced set-points over a design's region, its corners included."""
-    axes = [np.linspace(low, high, _POINTS_PER_RANGE).tolist() for low, high in ranges.values()]
-    return [dict(zip(ranges, point, strict=True)) for point in itertools.product(*axes)]
 
 
 def covered_delays_s(design: DesignHeader) -> list[float]:

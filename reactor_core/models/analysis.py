@@ -1,5 +1,7 @@
 """Steady states and linearizations of any plant."""
 
+import itertools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,8 @@ from reactor_core.errors import BadInputError, CheckFailedError, NoLinearization
 from reactor_core.numerics import Array, Function, find_root, solve_affine
 from reactor_core.plant import Plant
 from reactor_core.signals import Values
+
+_POINTS_PER_RANGE = 4
 
 
 class OperatingPoint(NamedTuple):
@@ -122,6 +126,12 @@ def steady_state(plant: Plant, u: Array, guess: Array | None = None) -> Array:
     start = plant.nominal_state() if guess is None else guess
     with located(f"no steady state for the input {u.tolist()}"):
         return _root(plant, lambda x: plant.rhs(x, u), start, plant.state_scale())
+
+
+def setpoint_grid(ranges: Mapping[str, tuple[float, float]]) -> list[dict[str, float]]:
+    """Evenly spaced set-points over a design's region, its corners included."""
+    axes = [np.linspace(low, high, _POINTS_PER_RANGE).tolist() for low, high in ranges.values()]
+    return [dict(zip(ranges, point, strict=True)) for point in itertools.product(*axes)]
 
 
 def operating_point(

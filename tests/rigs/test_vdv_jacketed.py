@@ -14,9 +14,8 @@ from controller_service.design import Specification
 from controller_service.designs.synthesis import SynthesisProblem, no_progress
 from controller_service.laws.fuzzy_pi.certificate import LOCAL_STABILITY
 from controller_service.laws.fuzzy_pi.synthesis import synthesize
-from controller_service.toolbox.sampled import setpoint_grid
 from reactor_core.errors import CheckFailedError
-from reactor_core.models.analysis import linearize, operating_point, steady_state
+from reactor_core.models.analysis import linearize, operating_point, setpoint_grid, steady_state
 from reactor_core.plants.vdv_jacketed import JacketedVanDeVusse
 
 RIG = Path(__file__).parents[2] / "configs/vdv-jacketed"

@@ -8,9 +8,9 @@ import numpy as np
 
 from controller_service.design import DesignHeader
 from controller_service.laws.pid.split import Stretch
-from controller_service.toolbox.sampled import sample_with_delays, setpoint_grid
+from controller_service.toolbox.sampled import sample_with_delays
 from reactor_core.errors import CheckFailedError
-from reactor_core.models.analysis import OperatingPoint, input_scale, operating_point
+from reactor_core.models.analysis import OperatingPoint, input_scale, operating_point, setpoint_grid
 from reactor_core.numerics import Array
 from reactor_core.plant import Plant
 

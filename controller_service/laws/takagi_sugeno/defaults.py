@@ -10,13 +10,13 @@ from controller_service.designs.defaults import Table, bandwidths, middle_point
 from controller_service.laws.takagi_sugeno.gains import MOST_PREMISES
 from controller_service.laws.takagi_sugeno.matrices import entry_names, model_matrix
 from controller_service.laws.takagi_sugeno.rules import require_single_loop
-from controller_service.toolbox.sampled import setpoint_grid
 from reactor_core.errors import CheckFailedError
 from reactor_core.models.analysis import (
     OperatingPoint,
     linearize,
     measurement_index,
     operating_point,
+    setpoint_grid,
 )
 from reactor_core.plant import Plant
 
