@@ -3,6 +3,7 @@
 import random
 import shutil
 import sqlite3
+import threading
 from contextlib import closing
 
 import pytest
@@ -10,6 +11,7 @@ from asyncua import ua
 
 from controller_service.station.database import StorageError
 from controller_service.station.history.queries import HistoryQueries, Period
+from controller_service.station.history.writer import HistoryWriter
 from controller_service.station.scada.history import HistoryReader
 from reactor_core.opcua.server.nodes import node_id
 from tests.station.test_history import ALL, HISTORY, T0, at, column, store
@@ -81,6 +83,23 @@ def test_damaged_samples_are_refused_with_the_cause_and_an_alarm(open_station, p
     assert_refused(station, HISTORY, **ALL)
     assert_refused(station, HISTORY, format="csv")
     assert_refused(station, HISTORY, format="csv", points=10)
+
+
+def test_damage_found_before_the_file_is_open_for_writing_is_not_forgotten(
+    open_station, path, monkeypatch
+):
+    was_read = threading.Event()
+
+    def slow_writer(file):
+        was_read.wait(30)
+        return HistoryWriter(file)
+
+    monkeypatch.setattr("controller_service.station.history.historian.HistoryWriter", slow_writer)
+    station = open_station(between=lambda: HARM_TO_SAMPLES["quality"](path))
+    assert read_over_opcua(station) == "BadResourceUnavailable"
+    was_read.set()
+    station.run(station.historian.flush())
+    assert "history.sqlite is damaged" in station.historian.failure
 
 
 @pytest.mark.parametrize(
