@@ -13,7 +13,7 @@ test: $(VENV)/.test ## Every test but the long reference runs
 	$(PYTEST)
 
 test-fast: $(VENV)/.test ## Only those that start no service
-	$(PYTEST) -m "not system and not reference"
+	$(PYTEST) --dist worksteal -m "not system and not reference"
 
 reference: $(VENV)/.test ## Soaks, full syntheses and whole reference tables
 	$(PYTEST) --dist worksteal --timeout 3600 -m "reference and not system"

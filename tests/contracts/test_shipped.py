@@ -30,6 +30,7 @@ def test_plant(plant, contract):
     contract(plant())
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("rig", RIGS)
 def test_every_part_of_a_rig_keeps_its_contracts(rig):
     outcomes = list(contracts.check_rig(RIGS[rig]))

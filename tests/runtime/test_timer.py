@@ -58,6 +58,7 @@ def test_no_loop_wakes_early():
     assert min(run(both(Timer()))) >= 0
 
 
+@pytest.mark.usefixtures("manual_collection")  # or collecting the whole suite uses up the wait
 def test_the_thread_is_blocked_only_while_no_other_loop_awaits_a_reply(blocking_sleeps):
     async def scene(timer):
         await timer.sleep_until("other", time.monotonic())  # it is now in its cycle
