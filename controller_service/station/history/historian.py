@@ -151,14 +151,14 @@ class Historian:
         if self._writer is not None and self._writer.has_lost_its_file():
             lost, self._writer = self._writer, None
             self._file.generation += 1
-            self._file.damage = None
             self._announce_loss_until = time.monotonic() + _ANNOUNCE_LOSS_WALL_S
             log.warning(_LOST)
             self.add_event(LogEntry("service", None, _LOST))
             lost.abandon()
         if self._writer is None:
             self._writer = HistoryWriter(self.path)
-            if self._failure:  # a file that would not open has been moved away
+            # At the first attempt it is still the file in which a reader may have found damage.
+            if self._failure or self._file.generation:
                 self._file.damage = None
         return self._writer
 
