@@ -409,6 +409,8 @@ class LoopProxy:
             if command.experiment and not refusal:
                 self.experiment_revision = settings.revision
             self._notify()
+            if self.settings != settings:  # its answer has the latest ramps and learned gains
+                await self._store.catch_up(self.settings, self.alarms.states)
         if may_fall_through:
             if refusal:
                 raise WrongModeError(refusal)

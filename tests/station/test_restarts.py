@@ -1,5 +1,6 @@
 """What a loop starts with, whatever has happened to its data folder or its rig."""
 
+import asyncio
 import shutil
 import sqlite3
 from contextlib import closing
@@ -7,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from controller_service.loop.commands import initial_settings
+from controller_service.loop.commands import Learned, initial_settings
 from controller_service.loop.setpoints import RampInProgress
 from controller_service.rig import load_loops
+from controller_service.runtime.messages import SettingsChanged
 from controller_service.station.restore import restore
 from controller_service.station.store import SettingsStore
 from reactor_core.errors import BadInputError
@@ -208,6 +210,22 @@ def test_settings_harmed_under_a_running_service_are_written_again(
     proxy = open_station().proxy
     assert started(proxy) == ("manual" if is_commanded else "auto", None)
     assert proxy.settings.setpoints == {"cB": 1.0}
+
+
+def test_what_the_control_process_adds_to_a_command_is_stored_before_the_answer(open_station):
+    station = open_station()
+    proxy = station.proxy
+    digest = proxy.in_effect().law.learning_digest()
+    learned = {proxy.settings.design: Learned(from_gains_sha256=digest, gains={"kp": 2.0})}
+
+    def answer(_):
+        news = SettingsChanged(proxy.name, proxy.settings.model_copy(update={"learned": learned}))
+        asyncio.get_running_loop().call_soon(proxy.receive, news)
+
+    proxy.attach(answer)
+    station.report(station.record(), after_wall_s=3600)
+    station.put("mode", mode="manual")
+    assert open_station().proxy.settings.learned == learned
 
 
 def test_on_a_full_disk_manual_is_obeyed_and_a_restart_does_not_undo_it(open_station):
