@@ -128,9 +128,11 @@ def steady_state(plant: Plant, u: Array, guess: Array | None = None) -> Array:
         return _root(plant, lambda x: plant.rhs(x, u), start, plant.state_scale())
 
 
-def setpoint_grid(ranges: Mapping[str, tuple[float, float]]) -> list[dict[str, float]]:
+def setpoint_grid(
+    ranges: Mapping[str, tuple[float, float]], per_range: int = _POINTS_PER_RANGE
+) -> list[dict[str, float]]:
     """Evenly spaced set-points over a design's region, its corners included."""
-    axes = [np.linspace(low, high, _POINTS_PER_RANGE).tolist() for low, high in ranges.values()]
+    axes = [np.linspace(low, high, per_range).tolist() for low, high in ranges.values()]
     return [dict(zip(ranges, point, strict=True)) for point in itertools.product(*axes)]
 
 

@@ -90,6 +90,15 @@ class Twice(Tank):
 
     def nominal_input(self):
         return np.zeros(2)
+
+class Four(Tank):
+    "Draining tanks side by side."
+    states = tuple(Signal(f"volume_{n}", "", 0.1, 10, 4) for n in "abcd")
+    inputs = tuple(Signal(f"u_{n}", "", -5, 5, 0) for n in "abcd")
+    measurements = tuple(Signal(f"y_{n}", "", -20, 20, 0) for n in "abcd")
+
+    def rhs(self, x, u):
+        return (u + 4 - x) / 20
 """
 
 
@@ -227,6 +236,11 @@ def test_the_certificate_knows_how_much_further_delay_the_loop_bears(tmp_path):
         Bench(tmp_path, [LAG], synthesis=settings, extra_delay_s=32)
     late = Bench(tmp_path, [LAG], synthesis=settings).run(150, {"u_y_delay_s": 12.5}, y=0.01)
     assert np.ptp(late["y"][-50:]) > np.ptp(late["y"][50:100]) > np.ptp(late["y"][:50])
+
+
+def test_the_certificate_varies_four_set_points_one_at_a_time(tmp_path):
+    bench = Bench(tmp_path, [], "u_a u_b u_c u_d", "y_a y_b y_c y_d", model="gauged:Four")
+    assert bench.loaded.findings["operating_points"] == 1 + 4 * 2
 
 
 def test_a_horizon_within_the_inverse_response_is_refused_at_load():

@@ -4,7 +4,6 @@ At rest, with no error and no limit active, the plan drops out to first order. T
 linear gain on the estimate and the history, and the filter has its stationary gain.
 """
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,6 +25,7 @@ from controller_service.toolbox.sampled import (
     worst_of,
 )
 from reactor_core.errors import BadInputError, CheckFailedError
+from reactor_core.models.analysis import setpoint_grid
 from reactor_core.numerics import Array
 
 _POINTS_PER_RANGE = 3
@@ -94,18 +94,18 @@ def local_models(design: DesignHeader, model: PredictionModel) -> list[tuple[str
     return [(at, LinearModel(s, model.disturbances, model.scales, model.grid)) for at, s in systems]
 
 
+def _checked_setpoints(design: DesignHeader) -> list[dict[str, float]]:
+    ranges = design.setpoints
+    if len(ranges) <= _MOST_RANGES:
+        return setpoint_grid(ranges, _POINTS_PER_RANGE)
+    middle = {name: (low + high) / 2 for name, (low, high) in ranges.items()}
+    return [middle, *(middle | {name: end} for name, ends in ranges.items() for end in ends)]
+
+
 def _steady_states(
     design: DesignHeader, model: NonlinearModel
 ) -> Iterator[tuple[str, Array, Array]]:
-    axes = [np.linspace(*ends, _POINTS_PER_RANGE).tolist() for ends in design.setpoints.values()]
-    middle = [axis[_POINTS_PER_RANGE // 2] for axis in axes]
-    if len(axes) <= _MOST_RANGES:
-        points = list(itertools.product(*axes))
-    else:
-        varied = ((*middle[:i], x, *middle[i + 1 :]) for i, axis in enumerate(axes) for x in axis)
-        points = list(dict.fromkeys(varied))
-    for point in points:
-        setpoints = dict(zip(design.setpoints, point, strict=True))
+    for setpoints in _checked_setpoints(design):
         try:
             z, v = _steady_state(model, model.scales.targets(setpoints))
         except CheckFailedError:
