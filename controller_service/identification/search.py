@@ -7,6 +7,7 @@ from functools import cache
 from operator import attrgetter
 
 import numpy as np
+import scipy
 
 from controller_service.identification.candidate import Candidate, Observations
 from controller_service.identification.structures import StartKind, Structure
@@ -104,9 +105,7 @@ def _delays(rows: Observations, name: str) -> Array:
     even_s, step_s = np.linspace(used[0], used[-1], len(used), retstep=True)
     moves = np.diff(experiment.held[name].level(even_s))
     changes = np.diff(np.interp(even_s, used, experiment.output[experiment.used]))
-    # `scipy.signal.correlate` would take a second to import.
-    spectra = np.fft.rfft([changes, moves], 2 * len(moves))
-    by_delay = np.fft.irfft(spectra[0] * spectra[1].conj())
+    by_delay = scipy.signal.correlate(changes, moves)[len(moves) - 1 :]
     correlated_s = step_s * np.argmax(np.abs(by_delay[: int(longest_s / step_s) + 1]))
     grid = np.geomspace(min(experiment.interval_s, longest_s), longest_s, _DELAYS)
     return np.unique([0, correlated_s, *grid])
