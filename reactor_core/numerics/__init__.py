@@ -16,6 +16,7 @@ _DIFFERENCE_STEP = 1e-6
 _NEWTON_TOLERANCE = 1e-11
 _NEWTON_ITERATIONS = 60
 _LONGEST_NEWTON_STEP = 0.1
+_NO_ROOT = "Newton's method found no solution near its starting point"
 _SINGULAR = 1e-13
 _AFFINE_RESIDUAL = 1e-9
 
@@ -58,20 +59,36 @@ def jacobian(function: Function, at: Array, scale: Array) -> Array:
     return np.column_stack(differences) / (2 * steps)
 
 
-def find_root(function: Function, guess: Array, scale: Array) -> Array:
-    """Newton's method with bounded steps, which keep it on the branch of the guess."""
+def newton(
+    equations: Callable[[Array], tuple[Array, Array]],
+    guess: Array,
+    scale: Array,
+    tolerance: float = _NEWTON_TOLERANCE,
+    iterations: int = _NEWTON_ITERATIONS,
+) -> Array:
+    """The root of equations that give their residual and its Jacobian.
+
+    Steps are kept short against `scale`, so that it stays on the branch of the guess. An unknown
+    whose scale is infinite moves freely.
+    """
     x = guess
     with np.errstate(all="ignore"):
-        for _ in range(_NEWTON_ITERATIONS):
+        for _ in range(iterations):
             try:
-                step = np.linalg.solve(jacobian(function, x, scale), -function(x))
-            except (np.linalg.LinAlgError, ArithmeticError):
-                break
+                residual, slopes = equations(x)
+                step = np.linalg.solve(slopes, -residual)
+            except (ArithmeticError, ValueError) as error:  # singular, or outside the domain
+                raise CheckFailedError(f"{_NO_ROOT} ({error})") from error
             size = float(np.max(np.abs(step / scale)))
-            if size < _NEWTON_TOLERANCE:
+            if size < tolerance:
                 return np.asarray(x + step, dtype=np.float64)
             x = x + step * min(1.0, _LONGEST_NEWTON_STEP / size)
-    raise CheckFailedError("Newton's method found no solution near its starting point")
+    raise CheckFailedError(_NO_ROOT)
+
+
+def find_root(function: Function, guess: Array, scale: Array) -> Array:
+    """Newton's method, with the Jacobian by differences."""
+    return newton(lambda x: (function(x), jacobian(function, x, scale)), guess, scale)
 
 
 def solve_affine(function: Function, guess: Array, scale: Array) -> Array:

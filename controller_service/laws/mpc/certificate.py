@@ -10,7 +10,7 @@ import numpy as np
 
 from controller_service.design import DesignHeader
 from controller_service.law import COVERED_DELAY, Findings
-from controller_service.laws.mpc.equations import newton
+from controller_service.laws.mpc.equations import find_rest
 from controller_service.laws.mpc.kalman import KalmanFilter, with_held_disturbances
 from controller_service.laws.mpc.linear import LinearModel
 from controller_service.laws.mpc.model import PredictionModel, spare_directions
@@ -127,7 +127,7 @@ def _steady_state(model: NonlinearModel, targets: Array) -> list[Array]:
         )
 
     guess = np.append(equations.nominal_z, nominal_v)
-    return np.split(newton(unrest, guess, len(guess)), [n])
+    return np.split(find_rest(unrest, guess, np.ones(len(guess))), [n])
 
 
 class _LocalLoop:

@@ -1,18 +1,20 @@
 """A plant's `rhs` and `outputs` in the law's units, with their derivatives."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from controller_service.laws.mpc.scales import SignalScales
-from reactor_core.errors import CheckFailedError, located, require_known
-from reactor_core.numerics import Array, jacobian
+from reactor_core.errors import located, require_known
+from reactor_core.numerics import Array, jacobian, newton
 from reactor_core.plant import Linearization, Plant
 from reactor_core.signals import by_name
 
 _STEP = 1e-7
-_NEWTON_ITERATIONS, _NEWTON_TOLERANCE, _LONGEST_NEWTON_STEP = 40, 1e-9, 0.1
+
+find_rest = functools.partial(newton, tolerance=1e-9, iterations=40)
+"""Coarser than offline, since a law that starts has one sample for it."""
 
 
 class ScaledEquations:
@@ -94,21 +96,3 @@ class ScaledEquations:
     def _with_parameters(self, *values: float) -> Plant:
         pairs = zip(self._parameters, values, strict=True)
         return self.plant.with_parameters({each.name: each.clip(value) for each, value in pairs})
-
-
-def newton(equations: Callable[[Array], tuple[Array, Array]], guess: Array, bounded: int) -> Array:
-    """The root of equations that give their own Jacobian, which a long model makes cheaply.
-
-    Steps in the first `bounded` unknowns are kept short, so that it stays on the guess's branch.
-    """
-    for _ in range(_NEWTON_ITERATIONS):
-        try:
-            with np.errstate(all="ignore"):
-                residual, slopes = equations(guess)
-                step = np.linalg.solve(slopes, -residual)
-        except (ArithmeticError, ValueError):  # singular, or outside the model's domain
-            break
-        if (size := float(np.abs(step[:bounded]).max())) < _NEWTON_TOLERANCE:
-            return np.asarray(guess + step)
-        guess = guess + step * min(1.0, _LONGEST_NEWTON_STEP / size)
-    raise CheckFailedError("Newton's method found no steady state")

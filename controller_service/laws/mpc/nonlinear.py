@@ -6,7 +6,7 @@ import importlib
 import numpy as np
 
 from controller_service.laws.mpc.adaptation import Adaptation
-from controller_service.laws.mpc.equations import ScaledEquations, newton
+from controller_service.laws.mpc.equations import ScaledEquations, find_rest
 from controller_service.laws.mpc.gains import MpcGains
 from controller_service.laws.mpc.grid import HorizonGrid
 from controller_service.laws.mpc.model import (
@@ -79,8 +79,9 @@ class NonlinearModel(PredictionModel):
                 residual = np.append(f + load @ d, expected + bias @ d - y)
                 return residual, np.block([[A, load], [C, bias]])
 
+            scale = np.append(np.ones(len(z)), np.full(len(d), np.inf))
             with contextlib.suppress(CheckFailedError):
-                z, d = np.split(newton(unrest, np.append(z, d), len(z)), [len(z)])
+                z, d = np.split(find_rest(unrest, np.append(z, d), scale), [len(z)])
         return self.at_rest(self.clip(z), d, sensed, v)._replace(adapted=adapted)
 
     def advance(self, estimate: ModelEstimate) -> tuple[ModelEstimate, Array | None]:
