@@ -94,7 +94,7 @@ class _ResumingClient(Client):
         token, protocol = self.uaclient.session.authentication_token, self.uaclient.protocol
         cut = asyncio.get_running_loop().call_later(_CLOSE_TIMEOUT_WALL_S, self.disconnect_socket)
         is_closed = False
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(LinkError), link_errors("closing the session"):
             was_connected = protocol is not None and not protocol.is_closed
             await self.close_session()
             is_closed = was_connected
@@ -160,6 +160,9 @@ def link_errors(what: str, timed_out: str = "it does not answer") -> Iterator[No
         yield
     except ReactorLoopError:
         raise
+    except asyncio.CancelledError:
+        # If the answer came too, it is a subclass, which Python 3.11's TaskGroup calls an error.
+        raise asyncio.CancelledError from None
     except TimeoutError:
         raise LinkError(f"{what}: {timed_out}") from None
     except ConnectionRefusedError:
