@@ -160,13 +160,12 @@ def test_auto_says_that_it_waits_for_the_sensor_and_then_that_the_cause_has_gone
 @pytest.mark.reference
 def test_a_trip_whose_cause_remains_is_not_reset(rig, visit):
     page = visit(rig, REACTOR, errors=["status of 409"])
-    rig.put("mode", {"mode": "manual"})
-    rig.put("outputs", {"qc": 0, "qr": 0})
-    state = rig.wait_for_state(lambda state: state["outputs"] == {"qc": 0, "qr": 0})
+    run = rig.state()["run"]
     call_plant(rig, "Sim.Pause")
-    while state["actual_mode"] != "failsafe":
-        call_plant(rig, "Sim.Step", 4.0)
-        state = rig.wait_for_state(lambda now, last=state: now["time_s"] > last["time_s"])
+    # Well above the trip: from just over it, the quench ends the cause within a sample.
+    call_plant(rig, "Sim.Start", json.dumps({"state": {"Tr": 344}}))
+    rig.wait_for_state(lambda state: state["run"] not in (None, run))
+    call_plant(rig, "Sim.Step", 4.0)
     button(page, "Reset trip").click()
     refusal = "Refused: the trip cannot be reset while its cause remains: Tr"
     expect(page.locator("#mode")).to_contain_text(refusal)
