@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 
 from controller_service.loop.commands import WrongModeError
 from controller_service.loop.record import Record
@@ -21,12 +20,13 @@ from controller_service.station.supervisor import Supervisor
 from reactor_core.errors import CheckFailedError, ReactorLoopError
 from reactor_core.opcua import plant_tags as ids
 from reactor_core.signals import TIME_TOLERANCE_S, Values
+from reactor_core.system.processes import Child
 from reactorloop.bench.plan import LoopPlan, Plan
 from reactorloop.bench.plant_side import Truth, calls_for, read_truth
 from reactorloop.bench.scenario import Event, refused
 from reactorloop.bench.timeline import SampleClock, Timeline, next_sample
 from reactorloop.bench.trace import Trace, TraceRecorder
-from reactorloop.emulator.private import private_emulator
+from reactorloop.emulator.private import PrivateEmulator, private_emulator
 from reactorloop.emulator.remote import ANSWER_TIMEOUT_WALL_S, Call, Remote
 
 _LONGEST_SLEEP_WALL_S = 0.25
@@ -63,6 +63,9 @@ class RecordingProxy(LoopProxy):
 
     def detach(self, reason: str) -> None:
         super().detach(reason)
+        self.end(reason)
+
+    def end(self, reason: str) -> None:
         self.ended = reason
         self._news.set()
 
@@ -89,6 +92,12 @@ class PrivateController:
             name: RecordingProxy(loop, url, store, extra_timeout_wall_s, self._news)
             for name, loop in plan.loops.items()
         }
+
+    async def end_with(self, emulator: Child) -> None:
+        """A loop that has not yet had a sample would go on trying to connect."""
+        status = await emulator.wait()
+        for proxy in self.proxies.values():
+            proxy.end(f"the emulator ended ({status})")
 
     async def new_records(
         self, awaited: Collection[str] = (), due_in_wall_s: float = 0.0
@@ -139,14 +148,16 @@ def _first(reasons: Iterable[str | None]) -> str | None:
 
 @contextlib.asynccontextmanager
 async def private_controller(
-    plan: Plan, plant_url: str, data_dir: Path, extra_timeout_wall_s: float = 0.0
+    plan: Plan, emulator: PrivateEmulator, extra_timeout_wall_s: float = 0.0
 ) -> AsyncIterator[PrivateController]:
-    with contextlib.closing(SettingsStore(data_dir)) as store:
-        controller = PrivateController(plan, plant_url, store, extra_timeout_wall_s)
+    with contextlib.closing(SettingsStore(emulator.folder)) as store:
+        controller = PrivateController(plan, emulator.url, store, extra_timeout_wall_s)
         supervisor = asyncio.create_task(Supervisor(controller.proxies, extra_timeout_wall_s).run())
+        watch = asyncio.create_task(controller.end_with(emulator.process))
         try:
             yield controller
         finally:
+            watch.cancel()
             supervisor.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await supervisor
@@ -158,10 +169,11 @@ async def run_lockstep(plan: Plan) -> dict[str, Trace]:
     commands = {name: Timeline(loop.later_events) for name, loop in plan.loops.items()}
     clocks = {name: SampleClock() for name in plan.loops}
     recorders = {name: TraceRecorder() for name in plan.loops}
-    async with private_emulator(plan.plant.config, plan.scenario.rig) as (url, plant, folder):
+    async with private_emulator(plan.plant.config, plan.scenario.rig) as emulator:
+        plant = emulator.remote
         await plant.call(*calls_for(on_plant.due(0.0)))
         # More patient than we are, so that it is never the controller that gives up.
-        async with private_controller(plan, url, folder, 2 * ANSWER_TIMEOUT_WALL_S) as controller:
+        async with private_controller(plan, emulator, 2 * ANSWER_TIMEOUT_WALL_S) as controller:
             time_s, due = next_sample(clocks)
             while True:
                 heard = await controller.new_records(due)
@@ -196,9 +208,10 @@ async def run_realtime(plan: Plan, speed: float) -> tuple[dict[str, Trace], list
     """Each loop's trace, and whatever kept the run from being what was asked for."""
     longest_s = max(max(loop.sample_times_s.values()) for loop in plan.loops.values())
     on_plant = Timeline(plan.plant_events)
-    async with private_emulator(plan.plant.config, plan.scenario.rig) as (url, plant, folder):
+    async with private_emulator(plan.plant.config, plan.scenario.rig) as emulator:
+        plant = emulator.remote
         await plant.call(Call(ids.SET_SPEED, (speed,)), *calls_for(on_plant.due(0.0)))
-        async with private_controller(plan, url, folder) as controller:
+        async with private_controller(plan, emulator) as controller:
             run = _Run(plan, plant, controller, await read_truth(plant, plan.plant.plant))
             await run.take(await controller.new_records(plan.loops))
             await plant.call(Call(ids.RESUME))

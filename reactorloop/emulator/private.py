@@ -19,7 +19,7 @@ from plant_emulator.config import PlantConfig, set_up_plant
 from plant_emulator.server import serve
 from reactor_core.errors import BadInputError, CheckFailedError, ReactorLoopError
 from reactor_core.system.network import LOOPBACK, Endpoint
-from reactor_core.system.processes import exit_with_parent, spawn, stop_child
+from reactor_core.system.processes import Child, exit_with_parent, spawn, stop_child
 from reactorloop.emulator.remote import Remote, connect
 
 _ORDER = "emulator.pickle"
@@ -30,6 +30,7 @@ class PrivateEmulator(NamedTuple):
     remote: Remote
     folder: Path
     """For temporary files. The emulator removes it as it ends, so it goes even if we are killed."""
+    process: Child
 
 
 @contextlib.asynccontextmanager
@@ -50,7 +51,7 @@ async def private_emulator(config: PlantConfig, rig: Path) -> AsyncIterator[Priv
             remote = await stack.enter_async_context(connect(url))
         except BadInputError as error:
             raise CheckFailedError(f"the emulator did not start: {error}") from None
-        yield PrivateEmulator(url, remote, folder)
+        yield PrivateEmulator(url, remote, folder, child)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,10 @@ import psutil
 import pytest
 
 import reactorloop
+from reactor_core.errors import CheckFailedError
+from reactorloop.bench.live import private_controller
 from reactorloop.bench.plan import make_plan
+from reactorloop.emulator.private import private_emulator
 from reactorloop.emulator.remote import ANSWER_TIMEOUT_WALL_S
 from reactorloop.rigs import shipped_rigs
 from tests.support.cli import cli
@@ -159,6 +162,19 @@ def test_a_speed_that_cannot_be_kept_is_reported(scenario):
     assert status == 0
     assert "warning: speed 5000 was not kept: the loop missed" in err
     assert "was not kept" in json.loads(out)["warnings"][0]
+
+
+def test_an_emulator_that_dies_before_the_first_sample_is_not_waited_for():
+    plan = make_plan(reactorloop.load_scenario("vdv-isothermal/steps"))
+
+    async def first_sample():
+        async with private_emulator(plan.plant.config, plan.scenario.rig) as emulator:
+            emulator.process.kill()
+            async with private_controller(plan, emulator) as controller:
+                await controller.new_records(plan.loops)
+
+    with pytest.raises(CheckFailedError, match=r"the emulator ended \(-9\)"):
+        asyncio.run(first_sample())
 
 
 @pytest.mark.parametrize(
